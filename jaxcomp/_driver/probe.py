@@ -25,9 +25,14 @@ class Probe(NamedTuple):
         values = leaves_at(lax.stop_gradient(problem), positions)
         return cls(positions, [_generic(x, seed) for seed, x in enumerate(values, 1)])
 
-    @staticmethod
-    def start(y: Array) -> Array:
-        return _generic(y, 0)
+
+def first_tangent(problem: Problem, probe: Probe, slope: Array) -> Array:
+    return _generic(problem.y0, 0)
+
+
+def awakened(problem: Problem, tangent: Array, jumped: Array, y: Array) -> Array:
+    """The tangent to go on with where the state or the field has jumped."""
+    return tangent + jnp.where(jumped, _generic(lax.stop_gradient(y), 0), 0)
 
 
 def _generic(x: Array, seed: int) -> Array:

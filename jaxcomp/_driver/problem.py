@@ -15,6 +15,7 @@ from .._control.controller import Controller
 from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import Function
+from .._tracing.switches import Switched
 
 # In place of an event's number, in the table of stops.
 PLAIN_STOP, FINAL_STOP = -1, -2
@@ -24,6 +25,13 @@ class Switches(eqx.Module):
     margins: Function
     next_modes: Function
     watches_state: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, found: Switched, params: Sequence[Array]) -> Switches | None:
+        if not found.num_modes:
+            return None
+        margins, modes = (Function.of(p, params) for p in (found.margins, found.next_modes))
+        return cls(margins, modes, found.watches_state)
 
 
 class Trigger(eqx.Module):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from . import events
 from .attempt import Attempt
-from .probe import Probe
+from .probe import Probe, awakened, first_tangent
 from .problem import FINAL_STOP, Problem, select, where_needed
 from .state import Arrival, Move, State, Stop, Watch
 from .status import RUNNING, Status
@@ -28,7 +28,7 @@ def first_state(problem: Problem, probe: Probe | None) -> State:
         status=jnp.where((problem.status == RUNNING) & ~finite, Status.NON_FINITE, problem.status),
         pace=frozen.control.start(t, y, slope),
         memory=_fresh_memory(problem, watch, t, y),
-        probe=None if probe is None else probe.start(y),
+        probe=None if probe is None else first_tangent(frozen, probe, slope),
         watch=watch,
         next_stop=zero,
         num_steps=zero,
@@ -43,9 +43,7 @@ def next_state(
     moved = arrival.t, arrival.y_after_jumps, tried.probe
     t, y, probe = select(move.accepted, moved, (state.t, state.y, state.probe))
     if probe is not None and move.fired:  # a jump may wake derivatives that had died away
-        probe += jnp.where(
-            jnp.any(jnp.stack(move.fired), axis=0), Probe.start(lax.stop_gradient(y)), 0
-        )
+        probe = awakened(problem, probe, jnp.any(jnp.stack(move.fired), axis=0), y)
     running = state.status == RUNNING
     rejected = running & ~move.accepted
     watch, changed = events.update(problem, state, move, arrival, rejected & ~tried.trial.usable)

@@ -38,11 +38,7 @@ class System:
         self.field = Function.of(self._switched.field, self._params)
 
     def switches(self) -> Switches | None:
-        found = self._switched
-        if not found.num_modes:
-            return None
-        margins, modes = (Function.of(p, self._params) for p in (found.margins, found.next_modes))
-        return Switches(margins, modes, found.watches_state)
+        return Switches.of(self._switched, self._params)
 
     def method(self, method: Method) -> Method:
         """The method, ready to run. An operation that it cannot handle is refused here."""
