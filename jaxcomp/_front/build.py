@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._composition.composed import Composed
@@ -18,13 +20,16 @@ from .._driver.derivatives import solve_problem
 from .._driver.problem import FINAL_STOP, PLAIN_STOP, Problem, SaveTimes, Trigger
 from .._driver.saving import Outcome
 from .._driver.status import RUNNING, Status
+from .._methods.implicit import ImplicitRungeKutta
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
 from .dense import Dense
 from .event import Event
+from .messages import Setting
 from .progress import show_progress
 from .request import Request, within_span
 from .solution import EventRecord, Solution
+from .span import Span
 from .system import System
 
 
@@ -40,8 +45,12 @@ def solve_request(request: Request) -> Solution:
         "observe": observe,
     }
     with numpy_promotion():
-        problem = _problem(request, system.layout, parts)
-        return _solution(request, problem, solve_problem(problem), system.layout, saved)
+        span = Span.of(request, system.dtype)
+        problem = _problem(request, span, system.layout, parts)
+        outcome = solve_problem(problem)
+        outcome = span.judged(outcome) if request.has_terminal_event else outcome
+        setting = _setting(request, span, outcome)
+        return _solution(request, problem, outcome, setting, system.layout, saved)
 
 
 def _trigger(system: System, event: Event) -> Trigger:
@@ -50,16 +59,15 @@ def _trigger(system: System, event: Event) -> Trigger:
     return Trigger(g, jump, event.direction, event.terminal, event.keep)
 
 
-def _problem(request: Request, layout: Layout, parts: dict[str, Any]) -> Problem:
-    t0, t1 = (jnp.asarray(t, layout.dtype) for t in (request.t0, request.t1))
-    direction = jnp.where(t1 < t0, -1, 1).astype(layout.dtype)
+def _problem(request: Request, span: Span, layout: Layout, parts: dict[str, Any]) -> Problem:
+    t0, t1, direction = span.t0, span.end, span.direction
     tolerances = Tolerances(
         jnp.asarray(request.rtol, layout.dtype), _flat_atol(request.atol, layout)
     )
     stop_times, stop_events = _stops(request, t0, t1, direction)
     return Problem(
         **parts,
-        control=lax.stop_gradient(_controller(request, tolerances, t0, t1, direction)),
+        control=lax.stop_gradient(_controller(request, tolerances, span)),
         y0=layout.flatten(request.y0),
         t0=t0,
         direction=direction,
@@ -95,21 +103,19 @@ def _flat_atol(atol: Any, layout: Layout) -> Array:
     return layout.flatten(layout.structure.unflatten(both))
 
 
-def _controller(
-    request: Request, tolerances: Tolerances, t0: Array, t1: Array, direction: Array
-) -> Controller:
+def _controller(request: Request, tolerances: Tolerances, span: Span) -> Controller:
     def length(step: Any) -> Any:
-        return None if step is None else jnp.abs(jnp.asarray(step, t0.dtype))
+        return None if step is None else jnp.abs(jnp.asarray(step, span.t0.dtype))
 
-    span, dt0, dt_max = jnp.abs(t1 - t0), length(request.dt0), length(request.dt_max)
+    dt0, dt_max = length(request.dt0), length(request.dt_max)
     if request.dt is not None:
-        return Fixed(t0, direction * length(request.dt))
+        return Fixed(span.t0, span.direction * length(request.dt))
     if request.controller == "paper":
         assert isinstance(request.method, Composed)
-        first = jnp.where(span > 0, span / 100, 1) if dt0 is None else dt0
+        first = jnp.where(span.length > 0, span.length / 100, 1) if dt0 is None else dt0
         return Paper(jnp.min(tolerances.atol), first, dt_max, request.method.base.order)
     assert request.method.estimate_order is not None
-    return Adaptive(tolerances, span, dt0, dt_max, request.method.estimate_order)
+    return Adaptive(tolerances, span.length, dt0, dt_max, request.method.estimate_order)
 
 
 def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> tuple[Array, Array]:
@@ -132,7 +138,8 @@ def _save_times(ts: Array | None, t0: Array, t1: Array, direction: Array) -> Sav
     ts = jnp.asarray(ts, t0.dtype)
     # Round-off past either end is removed, but not the derivative.
     clipped = lax.stop_gradient(jnp.clip(ts, jnp.minimum(t0, t1), jnp.maximum(t0, t1)))
-    ts = clipped + (ts - lax.stop_gradient(ts))
+    finite = jnp.where(jnp.isinf(ts), 0, ts)
+    ts = clipped + (finite - lax.stop_gradient(finite))
     order = jnp.argsort(direction * ts).astype(jnp.int32)
     return SaveTimes(ts[order], order)
 
@@ -151,8 +158,34 @@ def _first_status(request: Request, tolerances: Tolerances, t0: Array, t1: Array
     return jnp.where(jnp.isfinite(t1 - t0), status, Status.NON_FINITE.value).astype(jnp.int32)
 
 
+def _setting(request: Request, span: Span, outcome: Outcome) -> Array:
+    method = request.method.base if isinstance(request.method, Composed) else request.method
+    t = lax.stop_gradient(outcome.smooth.t)
+    mean_step = jnp.abs(t - span.t0) / jnp.maximum(outcome.num_steps, 1)
+    facts: dict[Setting, bool | Array] = {
+        Setting.FIXED_STEP: request.dt is not None,
+        Setting.PAPER_CONTROLLER: request.controller == "paper",
+        Setting.IMPLICIT: isinstance(method, ImplicitRungeKutta),
+        Setting.STORES_STEPS: request.saves_steps or request.dense,
+        Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
+        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in request.events),
+        Setting.HAS_JUMP: any(event.jump is not None for event in request.events),
+        Setting.ENDLESS: span.is_endless,
+        Setting.OUT_OF_TIME: span.ran_out(t),
+        Setting.NEVER_ENDING: jnp.isinf(request.t1) & ~span.is_endless,
+        Setting.SPAN_NOT_FINITE: ~jnp.isfinite(span.end - span.t0),
+    }
+    flags = [jnp.where(holds, np.int32(flag), np.int32(0)) for flag, holds in facts.items()]
+    return functools.reduce(jnp.bitwise_or, flags)
+
+
 def _solution(
-    request: Request, problem: Problem, outcome: Outcome, layout: Layout, saved: Layout
+    request: Request,
+    problem: Problem,
+    outcome: Outcome,
+    setting: Array,
+    layout: Layout,
+    saved: Layout,
 ) -> Solution:
     smooth, dtype = outcome.smooth, layout.dtype
     ts, ys, errors, dense = None, smooth.ys, None, None
@@ -184,6 +217,7 @@ def _solution(
         num_rejected=outcome.num_rejected,
         last_y=layout.restore(smooth.last_y),
         _dense=dense,
+        _setting=setting,
     )
 
 

@@ -36,7 +36,9 @@ def _checked_when_run(solution: Solution) -> Solution:
 
     def call_host() -> jax.Array:
         blank = jax.ShapeDtypeStruct(status.shape, bool)
-        ok = jax.pure_callback(_check, blank, status, t, vmap_method="broadcast_all")
+        ok = jax.pure_callback(
+            _check, blank, status, t, solution._setting, vmap_method="broadcast_all"
+        )
         return jnp.all(ok) | all_good  # under shard_map, this gives both branches one type
 
     passed = lax.cond(all_good, lambda: all_good, call_host)
@@ -44,8 +46,8 @@ def _checked_when_run(solution: Solution) -> Solution:
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
-def _check(status: np.ndarray, t: np.ndarray) -> np.ndarray:
-    status, t = np.asarray(status), np.asarray(t)
+def _check(status: np.ndarray, t: np.ndarray, setting: np.ndarray) -> np.ndarray:
+    status, t, setting = map(np.asarray, (status, t, setting))
     if (status > Status.EVENT).any():
-        raise SolveError(describe(status, t))
+        raise SolveError(describe(status, t, setting))
     return np.ones(status.shape, bool)

@@ -46,6 +46,10 @@ class Request(eqx.Module):
     controller: str = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
+    @property
+    def has_terminal_event(self) -> bool:
+        return any(event.terminal for event in self.events)
+
 
 def make_request(
     f: Callable[..., Any],
@@ -183,10 +187,10 @@ def _check_times(request: Request, dtype: np.dtype) -> None:
         if (values := known(times)) is not None and np.isnan(values).any():
             raise ValueError(f"{name} must not hold NaN.")
     t0, t1 = known(request.t0), known(request.t1)
-    if t0 is None or t1 is None or not np.isfinite([t0, t1]).all():
+    if t0 is None or t1 is None or not np.isfinite(t0) or np.isnan(t1):
         return  # the solve itself reports a span that is not finite
     rounded = float(t1.astype(dtype)) - float(t0.astype(dtype))
-    if abs(rounded - (t1 - t0)) > 1e-3 * abs(t1 - t0):
+    if np.isfinite(t1) and abs(rounded - (t1 - t0)) > 1e-3 * abs(t1 - t0):
         raise ValueError(
             f"The precision of {dtype} cannot resolve the span ({t0}, {t1}). Count time from a "
             'nearer origin, or use float64 with jax.config.update("jax_enable_x64", True).'
@@ -200,5 +204,6 @@ def _check_times(request: Request, dtype: np.dtype) -> None:
 def within_span(ts: Any, t0: Any, t1: Any, dtype: Any, library: Any) -> Any:
     """Up to round-off in the coarsest dtype involved, so that 0.1 + 0.2 is within (0, 0.3)."""
     floats = [x for x in (dtype, ts.dtype, t0.dtype, t1.dtype) if np.issubdtype(x, np.floating)]
-    slack = 4 * max(float(np.finfo(x).eps) for x in floats) * library.maximum(abs(t0), abs(t1))
+    size = library.maximum(abs(t0), library.where(library.isinf(t1), 0, abs(t1)))
+    slack = 4 * max(float(np.finfo(x).eps) for x in floats) * size
     return (ts >= library.minimum(t0, t1) - slack) & (ts <= library.maximum(t0, t1) + slack)

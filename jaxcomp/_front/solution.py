@@ -50,6 +50,7 @@ class Solution(eqx.Module):
     num_rejected: Array
     last_y: Any
     _dense: Dense | None
+    _setting: Array  # an array, so that solutions by different options have one structure
 
     @property
     def success(self) -> Array:
@@ -59,7 +60,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """How the solve ended and, after a failure, what to try. Not available under `jit`."""
-        return describe(np.asarray(self.status), np.asarray(self.t))
+        return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
 
     def __call__(self, t: Any) -> Any:
         """The state at a time, or an array of times, if solved with `dense=True`."""

@@ -39,6 +39,7 @@ def solve(
     """Solve `y' = f(t, y, args)` from `y0` over `span = (t0, t1)`, forwards or backwards.
 
     Works under `jit`, `vmap` and every mode of differentiation. `y0` and `args` are any pytrees.
+    With a terminal event, `t1` may be infinite.
 
     Args:
         method: By default `compose(Dop853())`.
