@@ -1,4 +1,4 @@
-"""Several devices, and several processes."""
+"""Several devices, several processes, and signals."""
 
 import os
 import socket
@@ -37,3 +37,7 @@ def test_two_processes_on_loopback():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     check(*(start("one_of_two_hosts.py", number, port) for number in range(2)))
+
+
+def test_ctrl_c_stops_the_work_and_the_next_solve_runs():
+    check(start("interrupted.py"))

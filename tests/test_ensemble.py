@@ -100,3 +100,40 @@ def test_the_program_for_other_platforms_gives_the_same_answers(monkeypatch):
     k = np.linspace(1, 2, 5)
     sol = jc.ensemble(lambda t, y, k: -k * y, (0, 1), 1, k, in_axes=(None, 0), saveat=[1, 0.5])
     np.testing.assert_allclose(sol.ys, np.exp(-np.outer(k, [1, 0.5])), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("args", "axes"),
+    [
+        ({"k": [1.0, 2.0, 3.0]}, 0),
+        ({"k": [1, 2, 3]}, {"k": 0}),
+        ({"k": range(1, 4)}, 0),
+        ({"k": [[0.5, 0.5], [1, 1], [1, 2]]}, 0),
+        ({"k": [[0.5, 1, 1], [0.5, 1, 2]]}, 1),
+        ({"k": [jnp.array(1.0), 2.0, np.float64(3)]}, 0),
+        ([{"k": 1.0}, {"k": 2.0}, {"k": 3.0}], 0),
+    ],
+)
+def test_members_may_come_as_lists(args, axes):
+    options = {"in_axes": (0, axes), "method": jc.Euler(), "dt": 1}
+    sol = jc.ensemble(lambda t, y, a: jnp.sum(a["k"]) + 0 * y, (0, 1), range(3), args, **options)
+    np.testing.assert_array_equal(sol.y, [1, 3, 5])
+
+
+def test_a_list_of_another_length_is_never_taken_in_silence():
+    def run(axes):
+        options = {"in_axes": (0, axes), "method": jc.Euler(), "dt": 1}
+        return jc.ensemble(
+            lambda t, y, a: a["k"][1] + y, (0, 1), [0, 1, 2], {"k": [1, 2]}, **options
+        )
+
+    with pytest.raises(ValueError, match="in_axes"):
+        run({"k": 0})
+    with pytest.warns(UserWarning, match="in_axes.*every member gets all of it"):
+        np.testing.assert_array_equal(run(0).y, [2, 4, 6])
+
+
+def test_the_size_limit_counts_what_save_returns_for_all_members():
+    wide = {"saveat": np.linspace(0, 1, 100), "save": lambda t, y, k: jnp.full(10_000, y)}
+    with pytest.raises(ValueError, match="15.3 GiB.*limit is 8 GiB"):
+        jc.ensemble(decay, (0, 1), np.ones(2048), 1.0, **wide)

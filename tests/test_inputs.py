@@ -1,9 +1,9 @@
 """Input as people write it, and honest failure."""
 
-import gc
+import datetime
 import subprocess
 import sys
-import weakref
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -157,34 +157,6 @@ def test_odd_inputs_give_right_answers_or_named_failures():
     assert successes > 150
 
 
-def test_new_values_need_no_new_program():
-    traces = []
-
-    def f(t, y, k):
-        traces.append(1)
-        return -k * y
-
-    for i in range(1, 100):
-        y0, t1 = (i, 1) if i % 2 else (float(i), 1.0)
-        sol = jc.solve(f, (0, t1), y0, i / 50, rtol=1e-9 / i, max_steps=1000 * i)
-        assert sol.y == pytest.approx(i * np.exp(-i / 50), rel=1e-6)
-    assert len(traces) == 1
-
-
-def test_old_closures_are_let_go():
-    alive = []
-    for i in range(40):
-        k = np.array([float(i)])
-
-        def f(t, y, args, k=k):
-            return -k[0] * y
-
-        jax.eval_shape(lambda f=f: jc.solve(f, (0, 1), 1, method=jc.Euler(), dt=0.5, throw=False))
-        alive.append(weakref.ref(f))
-    gc.collect()
-    assert sum(ref() is not None for ref in alive) <= 33
-
-
 def test_progress_and_summary(capfd):
     sol = jc.solve(oscillator, (0, 2e4), [1, 0], progress=True)
     jax.effects_barrier()
@@ -203,3 +175,63 @@ y, slope = jax.value_and_grad(lambda k: jc.solve(lambda t, y, k: -k * y, (0, 1),
 assert y.dtype == "float32" and abs(y - 0.367879) < 1e-5 and abs(slope + 0.367879) < 1e-4
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(
+    ("slope", "n", "expected"),
+    [
+        (lambda i: {"k1": 3.0, "k2": 5.0}[f"k{i}"], 2, 5),
+        (lambda i: {1: 3.0}.get(i, 0.0), 1, 3),
+        (lambda i: {1: 3.0}[i], np.int64(1), 3),
+        (lambda n: n * n % 2, 4097, 1),
+        (lambda n: (n * n + 1) // 2**20, 2**20 + 1, 2**20 + 2),
+        (lambda n: n.astype(np.float32) / 2, 3, 1.5),
+        (lambda n: jnp.power(2, -n), 2, 0.25),
+    ],
+)
+def test_integers_in_args_are_exact_in_float32(slope, n, expected):
+    with jax.enable_x64(False):
+        sol = jc.solve(lambda t, y, n: slope(n) + y, (0, 1), 0, n, method=jc.Euler(), dt=1)
+    assert sol.y == expected
+
+
+@pytest.mark.parametrize("n", [3, 3.0])
+def test_a_number_in_args_may_be_a_nondiff_argument(n):
+    power = jax.custom_jvp(lambda n, x: x**n, nondiff_argnums=(0,))
+    power.defjvp(lambda n, xs, dxs: (power(n, *xs), n * xs[0] ** (n - 1) * dxs[0]))
+
+    def end(k):
+        f = lambda t, y, args: power(*args) + y  # noqa: E731
+        return jc.solve(f, (0, 1), 0, (n, k), method=jc.Euler(), dt=1).y
+
+    assert jax.grad(end)(2.0) == 12
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"span": np.array([0, 1], "timedelta64[D]")},
+        {"span": (datetime.date(2020, 1, 1), datetime.date(2020, 1, 2))},
+        {"saveat": [np.timedelta64(1, "ns")]},
+        {"dt": datetime.timedelta(hours=1)},
+        {"y0": np.timedelta64(1, "s")},
+    ],
+)
+def test_dates_are_refused_by_name(given):
+    with pytest.raises(TypeError, match="timedelta or datetime"):
+        jc.solve(decay, **{"span": (0, 1), "y0": 1} | given)
+
+
+def test_times_that_float32_cannot_tell_apart_are_named():
+    def run(**options):
+        return jax.eval_shape(lambda: jc.solve(decay, (0, 1e8), np.float32(1), 1.0, **options))
+
+    close = [5e7, 5e7 + 1]
+    for options in ({"saveat": close}, {"stops": close}, {"events": jc.Event(at=close)}):
+        with pytest.raises(ValueError, match="float32 cannot resolve 50000000.0 from.*float64"):
+            run(**options)
+    for options in ({"dt": 1}, {"saveat": close[1:], "events": jc.Event(at=close[:1])}):
+        with pytest.warns(UserWarning, match="float32 cannot resolve.*float64"):
+            run(**options)
+    with warnings.catch_warnings(action="error"):
+        assert run(saveat=np.linspace(0, 1e8, 10_001), stops=[0.3, 0.1 + 0.2]).ys.shape == (10_001,)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import interrupt
+
 _MEMORY = 4 << 20  # bytes; small states get more slots, since replays then cost more than memory
 _MIN_SLOTS, _MAX_SLOTS = 64, 1024
 _UNKNOWN = np.iinfo(np.int32).max
@@ -50,7 +52,7 @@ def reverse_loop(
         return stack, reached - 1, state, last, value
 
     start = _empty_stack(first), jnp.int32(_UNKNOWN), first, first, seed(first)
-    return lax.while_loop(lambda carry: carry[1] >= 0, visit, start)[3:]
+    return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3:]
 
 
 def _empty_stack(first: Any) -> _Stack:
@@ -82,7 +84,7 @@ def _sweep(
 
     state = jax.tree.map(lambda x: _at(x, _top(stack)), stack.states)
     start = stack, jnp.where(goal == _UNKNOWN, 1, spacing), origin, state
-    stack, _, count, state = lax.while_loop(
+    stack, _, count, state = interrupt.while_loop(
         lambda c: (c[2] < goal) & is_running(c[3]), go_on, start
     )
     return stack, count, state

@@ -6,8 +6,10 @@ As a primitive, a solve has its own rules for both. `derivatives.py` holds those
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,9 +19,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .._tracing.cpu import tuned_for_cpu
-from .._tracing.function import numpy_promotion
+from .._tracing.function import Function, numpy_promotion, x64_if
+from .._tracing.jaxprs import is_wide
 from .._tracing.sharding import type_like, vary_alike
 from .blocks import count_members, result_shapes, run_in_blocks
+from .interrupt import flag_of, polling, with_offered_flag
 from .tasks import Operands, Task
 
 MAX_STORED_BYTES = 8 << 30
@@ -29,11 +33,20 @@ solve_p.multiple_results = True
 
 
 def perform(task: Task, operands: Operands) -> Any:
+    operands = operands._replace(problem=with_offered_flag(operands.problem))
     leaves, structure = jax.tree.flatten(operands)
-    shapes = _shapes(task, structure, leaves)
-    refuse_oversize(shapes)
-    results = solve_p.bind(*vary_alike(leaves), task=task, structure=structure)
+    with _precision_of(operands):
+        shapes = _shapes(task, structure, leaves)
+        refuse_oversize(shapes)
+        results = solve_p.bind(*vary_alike(leaves), task=task, structure=structure)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _precision_of(operands: Operands) -> contextlib.AbstractContextManager[None]:
+    parts = jax.tree.leaves(operands, lambda x: isinstance(x, Function))
+    return x64_if(
+        any(x.program.needs_x64 if isinstance(x, Function) else is_wide(x.dtype) for x in parts)
+    )
 
 
 def refuse_oversize(shapes: Any) -> None:
@@ -49,7 +62,8 @@ def refuse_oversize(shapes: Any) -> None:
 
 def _shapes(task: Task, structure: Any, leaves: Any) -> Any:
     blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-    return result_shapes(task, structure.unflatten(blanks))
+    with _precision_of(operands := structure.unflatten(blanks)):
+        return result_shapes(task, operands)
 
 
 def _abstract(*avals: Any, task: Task, structure: Any) -> list[Any]:
@@ -59,24 +73,37 @@ def _abstract(*avals: Any, task: Task, structure: Any) -> list[Any]:
 
 def _lower(context: Any, *values: Any, task: Task, structure: Any, on_cpu: bool) -> Any:
     def run(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(run_in_blocks(task, structure.unflatten(leaves), on_cpu))
+        operands = structure.unflatten(leaves)
+        with polling(operands.problem) as problem:
+            return jax.tree.leaves(run_in_blocks(task, operands._replace(problem=problem), on_cpu))
 
     # One device's program need not know which of its values differ on the others.
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
     lower = mlir.lower_fun(functools.partial(tuned_for_cpu, run) if on_cpu else run)
-    with numpy_promotion():
+    with numpy_promotion(), _precision_of(structure.unflatten(plain)):
         return lower(context.replace(avals_in=plain), *values)
 
 
 def _run_eagerly(*leaves: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(solve_p.bind, **params))(*leaves)
+    # At a NaN in the results, `debug_nans` would run this again, and so on without end.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return _jitted(**params)(*leaves)
+
+
+@functools.lru_cache(8)
+def _jitted(task: Task, structure: Any) -> Callable[..., list[Array]]:
+    return jax.jit(functools.partial(solve_p.bind, task=task, structure=structure))
 
 
 def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[Array], list[int]]:
     """A mapped axis only makes more members."""
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
-    pairs = zip(leaves, axes, strict=True)
+    if jax.export.is_symbolic_dim(size):
+        raise ValueError(
+            f"A solve cannot be mapped over the symbolic size {size}. Export it for a fixed number "
+            "of members, or loop over them with jax.lax.map."
+        )
+    flag, pairs = flag_of(structure.unflatten(leaves).problem), zip(leaves, axes, strict=True)
     leaves = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     one_slice = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     members = count_members(one_slice)
@@ -93,7 +120,10 @@ def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[
         x = x.reshape(size, members, *x.shape[1:])
         return x if len(shape) == members else x.sum(axis=1, keepdims=True)
 
-    results = perform(task, structure.unflatten([merged(*pair) for pair in enumerate(leaves)]))
+    operands = structure.unflatten([merged(*pair) for pair in enumerate(leaves)])
+    if flag is not None:
+        operands = operands._replace(problem=operands.problem.replace(flag=flag))
+    results = perform(task, operands)
     results = jax.tree.leaves(jax.tree.map(split, results, _shapes(task, structure, one_slice)))
     return results, [0] * len(results)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import interrupt
 from .problem import Problem
 from .status import RUNNING
 
@@ -21,11 +22,11 @@ def while_loop(
     """`lax.while_loop` over `(state, ...)`. Reports come between bursts, which keep their speed."""
     report = problem.progress
     if report is None or problem.derivative_order:
-        return lax.while_loop(is_running, advance, carry)
+        return interrupt.while_loop(is_running, advance, carry)
     burst = max(10, _WORK_BETWEEN_REPORTS // max(1, problem.y0.size))
 
     def run_burst(carry: Any) -> Any:
-        _, carry = lax.while_loop(
+        _, carry = interrupt.while_loop(
             lambda counted: (counted[0] < burst) & is_running(counted[1]),
             lambda counted: (counted[0] + 1, advance(counted[1])),
             (0, carry),
@@ -35,7 +36,7 @@ def while_loop(
         jax.debug.callback(report, jnp.mean(jnp.where(state.status == RUNNING, fraction, 1)))
         return carry
 
-    return lax.while_loop(is_running, run_burst, carry)
+    return interrupt.while_loop(is_running, run_burst, carry)
 
 
 def report_blocks(report: Callable[..., None], done: Array, blocks: int, status: Array) -> None:

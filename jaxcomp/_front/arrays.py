@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 from typing import Any
 
@@ -10,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing.jaxprs import is_traced
+from .tables import as_numpy, is_table
+
+_REAL = (jnp.floating, jnp.integer)
+_JAX_ARRAYS = (jax.Array, jax.Ref)
 
 
 def is_array(x: Any) -> bool:
     is_numpy = isinstance(x, np.ndarray | np.generic) and x.dtype.kind not in "OSUMm"
-    return is_numpy or isinstance(x, jax.Array)
+    return is_numpy or isinstance(x, _JAX_ARRAYS)
 
 
 def known(x: Any) -> np.ndarray | None:
@@ -22,14 +27,37 @@ def known(x: Any) -> np.ndarray | None:
     return None if x is None or is_traced(x) else np.asarray(x)
 
 
+def refuse_dates(x: object, name: str) -> None:
+    is_numpy = isinstance(x, np.ndarray | np.generic)
+    first = x.flat[0] if isinstance(x, np.ndarray) and x.dtype.hasobject and x.size else x
+    if isinstance(first, datetime.timedelta | datetime.date) or (is_numpy and x.dtype.kind in "mM"):  # type: ignore[attr-defined]
+        raise TypeError(
+            f"{name} must be numbers, not timedelta or datetime values. Convert them to the unit "
+            'that the field uses, such as with (times - start) / np.timedelta64(1, "s").'
+        )
+
+
+def refuse_symbolic(shape: tuple[int, ...]) -> None:
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise ValueError(
+            f"A solve needs sizes that are known, but got the symbolic shape {shape}. Export it "
+            "for a fixed number of members, or loop over them with jax.lax.map."
+        )
+
+
 def as_real(x: Any, name: str) -> Any:
     """Known values become float64, so that 1 and 1.0 compile to the same program."""
+    if type(x) in (float, int):
+        return np.asarray(x, float)
     is_tracing = any(map(is_traced, jax.tree.leaves(x)))
+    x = as_numpy(x) if is_table(x) else x
     try:
         array = jnp.asarray(x) if is_tracing else np.asarray(x)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be real numbers, not {x!r}.") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+    refuse_dates(array, name)
+    refuse_symbolic(array.shape)
+    if not (array.dtype == float or any(jnp.issubdtype(array.dtype, kind) for kind in _REAL)):
         raise TypeError(f"{name} must be real numbers, not {x!r}.")
     return array if is_tracing or array.dtype == np.float32 else array.astype(float)
 
@@ -63,10 +91,13 @@ def is_number_list(x: Any) -> bool:
 def as_state(y: Any, name: str = "y0") -> Any:
     """A pytree of floating-point arrays. Integers and Python numbers take the others' precision."""
     leaves, structure = jax.tree.flatten(y, is_leaf=is_number_list)
+    leaves = [as_numpy(x) if is_table(x) else list(x) if type(x) is range else x for x in leaves]
     for leaf in leaves:
+        refuse_dates(leaf[0] if isinstance(leaf, list) and leaf else leaf, name)
+        refuse_symbolic(getattr(leaf, "shape", ()))
         if not (is_array(leaf) or isinstance(leaf, numbers.Number | list)):
             raise TypeError(f"{name} must hold numbers and arrays, but holds {leaf!r}.")
-    dtype = working_dtype(y)
+    dtype = working_dtype(leaves)
     return jax.tree.unflatten(structure, [_as_inexact(leaf, dtype) for leaf in leaves])
 
 

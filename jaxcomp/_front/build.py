@@ -17,6 +17,7 @@ from .._control.paper import Paper
 from .._control.prescribed import Fixed
 from .._control.tolerances import Tolerances
 from .._driver.derivatives import solve_problem
+from .._driver.interrupt import offering
 from .._driver.problem import FINAL_STOP, PLAIN_STOP, Problem, SaveTimes, Trigger
 from .._driver.saving import Outcome
 from .._driver.status import RUNNING, Status
@@ -24,38 +25,39 @@ from .._methods.implicit import ImplicitRungeKutta
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
 from .dense import Dense
-from .event import Event
 from .messages import Setting
 from .progress import show_progress
-from .request import Request, within_span
+from .request import EventOptions, Request, Times, within_span
 from .solution import EventRecord, Solution
 from .span import Span
-from .system import System
+from .system import System, precision_of
+from .traced import TracedCode
 
 
-def solve_request(request: Request) -> Solution:
+def solve_request(given: tuple[Request, TracedCode]) -> Solution:
     """Solve for one member. The arrays of the request are traced."""
-    system = System(request.f, request.y0, request.args, find_switches=True)
-    observe, saved = system.observer(request.save) if request.save else (None, system.layout)
-    parts = {
-        "field": system.field,
-        "switches": system.switches(),
-        "method": system.method(request.method),
-        "triggers": tuple(_trigger(system, event) for event in request.events),
-        "observe": observe,
-    }
-    with numpy_promotion():
-        span = Span.of(request, system.dtype)
-        problem = _problem(request, span, system.layout, parts)
-        outcome = solve_problem(problem)
-        outcome = span.judged(outcome) if request.has_terminal_event else outcome
-        setting = _setting(request, span, outcome)
-        return _solution(request, problem, outcome, setting, system.layout, saved)
+    request, code = given
+    with precision_of(code):
+        system = System(code, find_switches=True)
+        parts = {
+            "field": system.field,
+            "switches": system.switches(),
+            "method": system.method(request.method),
+            "triggers": tuple(_trigger(system, *entry) for entry in enumerate(request.events)),
+            "observe": system.function("save"),
+        }
+        with numpy_promotion():
+            span = Span.of(request, system.dtype)
+            problem = _problem(request, span, system.layout, parts)
+            with offering(request.stop_flag):
+                outcome = solve_problem(problem)
+            outcome = span.judged(outcome) if request.has_terminal_event else outcome
+            setting = _setting(request, span, problem, outcome)
+            return _solution(request, problem, outcome, setting, system.layout, code.variant.saved)
 
 
-def _trigger(system: System, event: Event) -> Trigger:
-    g = None if event.g is None else system.root(event.g)
-    jump = None if event.jump is None else system.jump(event.jump)
+def _trigger(system: System, number: int, event: EventOptions) -> Trigger:
+    g, jump = system.function("g", number), system.function("jump", number)
     return Trigger(g, jump, event.direction, event.terminal, event.keep)
 
 
@@ -132,7 +134,7 @@ def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> tuple[Ar
     return jnp.append(times, t1), jnp.append(events, jnp.int32(FINAL_STOP))
 
 
-def _save_times(ts: Array | None, t0: Array, t1: Array, direction: Array) -> SaveTimes | None:
+def _save_times(ts: Times | None, t0: Array, t1: Array, direction: Array) -> SaveTimes | None:
     if ts is None or not len(ts):
         return None
     ts = jnp.asarray(ts, t0.dtype)
@@ -158,7 +160,7 @@ def _first_status(request: Request, tolerances: Tolerances, t0: Array, t1: Array
     return jnp.where(jnp.isfinite(t1 - t0), status, Status.NON_FINITE.value).astype(jnp.int32)
 
 
-def _setting(request: Request, span: Span, outcome: Outcome) -> Array:
+def _setting(request: Request, span: Span, problem: Problem, outcome: Outcome) -> Array:
     method = request.method.base if isinstance(request.method, Composed) else request.method
     t = lax.stop_gradient(outcome.smooth.t)
     mean_step = jnp.abs(t - span.t0) / jnp.maximum(outcome.num_steps, 1)
@@ -168,8 +170,8 @@ def _setting(request: Request, span: Span, outcome: Outcome) -> Array:
         Setting.IMPLICIT: isinstance(method, ImplicitRungeKutta),
         Setting.STORES_STEPS: request.saves_steps or request.dense,
         Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
-        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in request.events),
-        Setting.HAS_JUMP: any(event.jump is not None for event in request.events),
+        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in problem.triggers),
+        Setting.HAS_JUMP: any(event.jump is not None for event in problem.triggers),
         Setting.ENDLESS: span.is_endless,
         Setting.OUT_OF_TIME: span.ran_out(t),
         Setting.NEVER_ENDING: jnp.isinf(request.t1) & ~span.is_endless,

@@ -1,93 +1,66 @@
-"""Compile a function of any pytree once for all values of its numbers, in bounded memory."""
+"""Compile a function of a pytree of arrays once for all their values, in bounded memory."""
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled as Executable
+from jax.tree_util import PyTreeDef
 
-from .arrays import is_array
+from .modes import is_plain_cpu_call, settings
+from .recent import Recent
 
-_MAX_PROGRAMS = 32
-# Python numbers are traced, so that new values need no new program. Where the user's code needs
-# their values, as for a shape or an `if`, first the integers and then all are fixed instead.
-# Integers are traced as floats, since with JAX's integers 2**-n is 0 and products overflow.
-_TRACED_NUMBERS: tuple[tuple[type, ...], ...] = ((float, complex, int), (float, complex), ())
-_TRACED = object()
+Given = TypeVar("Given")
+Result = TypeVar("Result")
+
 # XLA leaves AVX-512 unused by default. Only the outermost `jit` may take compiler options.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
-def is_plain_cpu_call() -> bool:
-    """Whether a call now would run on the CPU, outside every transformation."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state() and jax.default_backend() == "cpu"
+class Compiled(Generic[Result]):
+    """`fn(tree)` under `jit`, as a function of the tree's leaves."""
+
+    def __init__(self, fn: Callable[[Given], Result], structure: PyTreeDef) -> None:
+        def jaxcomp(*leaves: jax.Array) -> Result:
+            return fn(structure.unflatten(leaves))
+
+        self._nested = jax.jit(jaxcomp)
+        self._on_cpu = jax.jit(self._nested, compiler_options=_WIDE_VECTORS)
+        self._executables: Recent[Executable] = Recent(8)
+
+    def __call__(self, leaves: list[jax.Array]) -> Result:
+        return (self._on_cpu if is_plain_cpu_call() else self._nested)(*leaves)
+
+    def shapes(self, leaves: list[jax.Array]) -> Result:
+        return self._nested.eval_shape(*leaves)
+
+    def executable(self, leaves: list[jax.Array]) -> Executable:
+        """For other threads to run, which would not see the settings that are in scope here."""
+        types = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
+        key = types, settings()
+        found = self._executables.get(key)
+        return found or self._executables.put(key, self._on_cpu.lower(*leaves).compile())
 
 
-class _Compiled:
-    """`fn(tree)` under `jit`, with the leaves that are not traced built in."""
-
-    def __init__(self, fn: Callable[[Any], Any], structure: Any, fixed: tuple[Any, ...]) -> None:
-        def jaxcomp(*traced: Any) -> Any:
-            values = iter(traced)
-            return fn(structure.unflatten([next(values) if x is _TRACED else x for _, x in fixed]))
-
-        self.nested = jax.jit(jaxcomp)
-        self.on_cpu = jax.jit(self.nested, compiler_options=_WIDE_VECTORS)
-        self.needs_values = False
+_compiled: Recent[Compiled] = Recent()
 
 
-_cached = functools.lru_cache(_MAX_PROGRAMS)(_Compiled)
-
-
-def call_compiled(fn: Callable[[Any], Any], tree: Any) -> Any:
-    """As with `jax.jit`, functions are told apart by identity, and read their globals only once."""
+def compiled(
+    fn: Callable[[Given], Result], tree: Given, is_shared: bool = True
+) -> tuple[Compiled[Result], list[jax.Array]]:
+    """The program for a tree, and the leaves to call it with. Only a shared one is kept."""
     leaves, structure = jax.tree.flatten(tree)
-    kinds = {type(x) for x in leaves}
-    choices = list(dict.fromkeys(frozenset(kinds.intersection(k)) for k in _TRACED_NUMBERS))
-    failed = []
-    for numbers in choices:
-        compiled, traced = _lookup(fn, structure, leaves, numbers)
-        if compiled.needs_values:
-            continue
-        try:
-            result = (compiled.on_cpu if is_plain_cpu_call() else compiled.nested)(*traced)
-        except (TypeError, ValueError, IndexError):
-            if numbers is choices[-1]:
-                raise
-            failed.append(compiled)
-            continue
-        for attempt in failed:
-            attempt.needs_values = True
-        return result
-    raise AssertionError("The last choice either returns or raises.")
+    if not is_shared:
+        return Compiled(fn, structure), leaves
+    key = fn, structure
+    return _compiled.get(key) or _compiled.put(key, Compiled(fn, structure)), leaves
 
 
-def _lookup(
-    fn: Callable[[Any], Any], structure: Any, leaves: list[Any], numbers: frozenset[type]
-) -> tuple[_Compiled, list[Any]]:
-    marks = [is_array(x) or (type(x) in numbers and _is_exact(x)) for x in leaves]
-    # The types are part of the key because 1 == 1.0 == True.
-    fixed: Any = tuple(
-        (None, _TRACED) if mark else (type(x), x) for x, mark in zip(leaves, marks, strict=True)
-    )
-    traced = [float(x) if type(x) is int else x for x in itertools.compress(leaves, marks)]
-    build = _Compiled if any(_may_change(x) for _, x in fixed if x is not _TRACED) else _cached
-    try:
-        return build(fn, structure, fixed), traced
-    except TypeError:  # something is unhashable, and so may change too
-        return _Compiled(fn, structure, fixed), traced
-
-
-def _may_change(leaf: Any) -> bool:
-    """A plain object's attributes may have been set since the last call."""
-    return type(leaf).__hash__ is object.__hash__ and not callable(leaf)
-
-
-def _is_exact(number: Any) -> bool:
-    return type(number) is not int or abs(number) <= 1 << 24
+def call_compiled(fn: Callable[[Given], Result], tree: Given) -> Result:
+    """A tree that holds user code must be traced afresh, so then `fn` is simply called."""
+    if any(map(callable, jax.tree.leaves(tree, is_leaf=callable))):
+        return fn(tree)
+    program, leaves = compiled(fn, tree)
+    return program(leaves)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._driver.primitive import refuse_oversize
 from .._tracing.jaxprs import is_traced
+from .interrupt import stop_flag
 from .members import Members, solve_members
+from .running import run
 from .solution import Solution
 
 
@@ -25,22 +27,34 @@ def mesh_for(members: Members, given: Any) -> Any:
     return next((mesh for mesh in usable if not mesh.manual_axes and members.count), None)
 
 
-def solve_on_mesh(given: tuple[Members, Any]) -> Solution:
-    members, mesh = given
+def solve_on_mesh(members: Members, mesh: Mesh) -> Solution:
+    request = dataclasses.replace(members.request, progress=False, stop_flag=stop_flag(mesh))
+    given = dataclasses.replace(members, request=request), _Static(mesh)
+    return run(_solve_shares, given, request, members.code)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    mesh: Mesh
+
+
+def _solve_shares(given: tuple[Members, _Static]) -> Solution:
+    members, mesh = given[0], given[1].mesh
     divided, shared = PartitionSpec(mesh.axis_names), PartitionSpec()
-    arrays, rest = eqx.partition(members.request, eqx.is_array)
     padding = -members.count % mesh.size
 
     def placed(tree: Any, spec: PartitionSpec) -> Any:
         # Automatic axes are placed by the compiler; explicit ones must be told.
         return jax.reshard(tree, NamedSharding(mesh, spec)) if mesh.explicit_axes else tree
 
-    def solve_share(mapped: list[Any], arrays: Any) -> Solution:
-        request = dataclasses.replace(eqx.combine(arrays, rest), progress=False)
-        return solve_members(Members(request, mapped, members.positions))
+    def solve_share(mapped: list[jax.Array], common: Members) -> Solution:
+        return solve_members(dataclasses.replace(common, mapped=mapped))
 
     mapped = [jnp.concatenate([x] + [x[-1:]] * padding) if padding else x for x in members.mapped]
     solution = jax.shard_map(
         solve_share, mesh=mesh, in_specs=(divided, shared), out_specs=divided, check_vma=False
-    )(placed(mapped, divided), placed(arrays, shared))
+    )(placed(mapped, divided), placed(dataclasses.replace(members, mapped=[]), shared))
+    if jax.default_backend() == "cpu" and jax.process_count() == 1:  # all shares are in one memory
+        refuse_oversize(solution)
     return jax.tree.map(lambda x: x[:-padding], placed(solution, shared)) if padding else solution

@@ -8,10 +8,15 @@ from typing import Any
 from jax.sharding import Mesh
 
 from . import devices, threads
-from .compiled import call_compiled
-from .failure import raise_on_failure
-from .members import make_members, solve_members
+from .axes import Split, split_members
+from .failure import checked
+from .members import Members, solve_members
+from .modes import without_debug_modes
+from .request import Request, make_request
+from .running import run
 from .solution import Solution
+from .tables import Form, in_first_form_that_works, in_form
+from .traced import Traced
 
 
 def ensemble(
@@ -28,16 +33,27 @@ def ensemble(
     """Solve for many members, each with its own steps and its own status.
 
     Args:
-        in_axes: The axes of `(y0, args)` along which members lie, as for `jax.vmap`.
+        in_axes: The axes of `(y0, args)` along which members lie, as for `jax.vmap`. Lists,
+            ranges and pandas objects count as arrays there.
         mesh: The devices to divide the members among. By default, those that hold the members.
         throw: Whether to raise `SolveError` if any member fails.
         **options: Those of `solve`.
     """
-    members = make_members(f, span, y0, args, in_axes, options)
-    if (found := devices.mesh_for(members, mesh)) is not None:
-        solution = call_compiled(devices.solve_on_mesh, (members, found))
-    elif threads.would_help(members):
-        solution = threads.solve_in_threads(members)
-    else:
-        solution = call_compiled(solve_members, members)
-    return raise_on_failure(solution) if throw else solution
+
+    def prepare(form: Form) -> tuple[Request, Traced, Split]:
+        split = split_members(y0, args, in_axes, form)
+        request, code = make_request(f, span, split.y0, in_form(split.args, form), **options)
+        return request, Traced(code, request.y0), split
+
+    with without_debug_modes():
+        request, traced, split = in_first_form_that_works(args, prepare)
+        solution = traced.use(lambda code: _solve(Members.of(request, code, split.mapped), mesh))
+    return checked(solution, throw)
+
+
+def _solve(members: Members, given_mesh: Mesh | None) -> Solution:
+    if (mesh := devices.mesh_for(members, given_mesh)) is not None:
+        return devices.solve_on_mesh(members, mesh)
+    if threads.would_help(members):
+        return threads.solve_in_threads(members)
+    return run(solve_members, members, members.request, members.code)

@@ -10,6 +10,7 @@ from jax import lax
 from .._driver.status import Status
 from .._tracing.jaxprs import is_traced
 from .messages import describe
+from .modes import wants_alarms, without_debug_modes
 from .solution import Solution
 
 
@@ -19,6 +20,18 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(f"{message} To get a status in place of this error, pass throw=False.")
         self.solution = solution
+
+
+def checked(solution: Solution, throw: bool) -> Solution:
+    """Under `jax.debug_nans`, a solve that met a NaN raises even if it was not to throw."""
+    if throw:
+        with without_debug_modes():
+            return raise_on_failure(solution)
+    is_readable = not is_traced(solution.status) and solution.status.is_fully_addressable
+    if wants_alarms() and is_readable and (np.asarray(solution.status) == Status.NON_FINITE).any():
+        with without_debug_modes():
+            raise FloatingPointError(lax.stop_gradient(solution).message)
+    return solution
 
 
 def raise_on_failure(solution: Solution) -> Solution:

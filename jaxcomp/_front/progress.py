@@ -18,6 +18,10 @@ class _Bar:
             self.bar = tqdm(total=100, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
         self.bar.update(int(100 * fraction) - self.bar.n)
         if fraction >= 1:
+            self.close()
+
+    def close(self) -> None:
+        if self.bar is not None:
             self.bar.close()
             self.bar = None
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,7 +14,13 @@ from .._methods.method import Method, positive_integer
 from .._methods.runge_kutta import Dop853
 from .._tracing.jaxprs import is_traced
 from .arrays import as_real, as_scalar, as_state, as_times, is_number_list, known, working_dtype
+from .code import Code, Role, UserFunction, split_method
 from .event import Event
+from .interrupt import stop_flag
+from .resolution import check_span, check_step, check_times
+
+Number: TypeAlias = np.ndarray | jax.Array
+Times: TypeAlias = np.ndarray | jax.Array
 
 DEFAULT_METHOD = compose(Dop853())
 _DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
@@ -23,28 +29,44 @@ _DEFAULT_STORED_STEPS = 10_000
 _DEFAULT_STORED_NUMBERS = 1 << 25  # so that the default also suits a large state
 
 
-class Request(eqx.Module):
-    f: Callable[..., Any]
-    t0: Any
-    t1: Any
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EventOptions:
+    """An `Event` without its functions."""
+
+    at: Times | None
+    direction: int = dataclasses.field(metadata=_STATIC)
+    terminal: bool = dataclasses.field(metadata=_STATIC)
+    keep: int = dataclasses.field(metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """All of a solve but the user's code. Every leaf is an array."""
+
+    t0: Number
+    t1: Number
     y0: Any
-    args: Any
     method: Method
-    rtol: Any
+    rtol: Number
     atol: Any
-    dt: Any
-    dt0: Any
-    dt_max: Any
-    save_times: Any
-    save: Callable[..., Any] | None
-    stops: Any
-    events: tuple[Event, ...]
-    max_steps: Any
-    capacity: int = eqx.field(static=True)
-    saves_steps: bool = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
-    controller: str = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
+    dt: Number | None
+    dt0: Number | None
+    dt_max: Number
+    save_times: Times | None
+    stops: Times
+    events: tuple[EventOptions, ...]
+    max_steps: Number
+    stop_flag: jax.Array | None
+    capacity: int = dataclasses.field(metadata=_STATIC)
+    saves_steps: bool = dataclasses.field(metadata=_STATIC)
+    dense: bool = dataclasses.field(metadata=_STATIC)
+    controller: str = dataclasses.field(metadata=_STATIC)
+    progress: bool = dataclasses.field(metadata=_STATIC)
 
     @property
     def has_terminal_event(self) -> bool:
@@ -71,7 +93,7 @@ def make_request(
     max_steps: Any = None,
     controller: str = "adaptive",
     progress: bool = False,
-) -> Request:
+) -> tuple[Request, Code]:
     check_field(f)
     y0, (t0, t1) = as_state(y0), _span(span)
     dtype, saves_steps = working_dtype(y0), isinstance(saveat, str)
@@ -81,23 +103,25 @@ def make_request(
         raise ValueError("save must be a function of (t, y, args), and needs saveat.")
     stored = saves_steps or bool(dense)
     max_steps = _max_steps(max_steps, y0, stored)
+    method, flow = split_method(checked_method(method))
+    events = _events(events)
     request = Request(
-        f=f,
         t0=t0,
         t1=t1,
         y0=y0,
-        args=args,
-        method=checked_method(method),
+        method=method,
         rtol=as_scalar(_DEFAULT_TOLERANCE[dtype.itemsize] if rtol is None else rtol, "rtol"),
         atol=_atol(_DEFAULT_TOLERANCE[dtype.itemsize] if atol is None else atol),
         dt=None if dt is None else as_scalar(dt, "dt"),
         dt0=None if dt0 is None else as_scalar(dt0, "dt0"),
         dt_max=as_scalar(np.inf if dt_max is None else dt_max, "dt_max"),
         save_times=None if saveat is None or saves_steps else as_times(saveat, "saveat"),
-        save=save,
         stops=as_times(() if stops is None else stops, "stops"),
-        events=_events(events),
-        max_steps=max_steps if is_traced(max_steps) else np.int32(min(max_steps, 2**31 - 1)),
+        events=tuple(EventOptions(e.at, e.direction, e.terminal, e.keep) for e in events),
+        max_steps=max_steps
+        if is_traced(max_steps)
+        else np.array(min(max_steps, 2**31 - 1), np.int32),
+        stop_flag=stop_flag(),
         capacity=max_steps if stored else 0,
         saves_steps=saves_steps,
         dense=bool(dense),
@@ -107,7 +131,16 @@ def make_request(
     _check_control(request)
     _check_steps(request)
     _check_times(request, dtype)
-    return request
+    return request, Code(args, _functions(f, save, events), flow)
+
+
+def _functions(
+    f: UserFunction, save: UserFunction | None, events: tuple[Event, ...]
+) -> dict[Role, UserFunction]:
+    found = {("f", 0): f, ("save", 0): save}
+    for number, event in enumerate(events):
+        found |= {("g", number): event.g, ("jump", number): event.jump}
+    return {role: fn for role, fn in found.items() if fn is not None}
 
 
 def check_field(f: Any) -> None:
@@ -144,10 +177,11 @@ def _events(events: Any) -> tuple[Event, ...]:
 
 
 def _max_steps(max_steps: Any, y0: Any, stored: bool) -> Any:
+    if max_steps is None and not stored:
+        return _DEFAULT_MAX_STEPS
     if max_steps is None:
         size = max(1, sum(x.size for x in jax.tree.leaves(y0)))
-        fitting = int(np.clip(_DEFAULT_STORED_NUMBERS // size, 100, _DEFAULT_STORED_STEPS))
-        return fitting if stored else _DEFAULT_MAX_STEPS
+        return int(np.clip(_DEFAULT_STORED_NUMBERS // size, 100, _DEFAULT_STORED_STEPS))
     if is_traced(max_steps) and not stored:
         return max_steps
     if isinstance(max_steps, float | np.ndarray | jax.Array) and max_steps % 1 == 0:
@@ -189,16 +223,22 @@ def _check_times(request: Request, dtype: np.dtype) -> None:
     t0, t1 = known(request.t0), known(request.t1)
     if t0 is None or t1 is None or not np.isfinite(t0) or np.isnan(t1):
         return  # the solve itself reports a span that is not finite
-    rounded = float(t1.astype(dtype)) - float(t0.astype(dtype))
-    if np.isfinite(t1) and abs(rounded - (t1 - t0)) > 1e-3 * abs(t1 - t0):
-        raise ValueError(
-            f"The precision of {dtype} cannot resolve the span ({t0}, {t1}). Count time from a "
-            'nearer origin, or use float64 with jax.config.update("jax_enable_x64", True).'
-        )
+    check_span(t0, t1, dtype)
     if (ts := known(request.save_times)) is not None:
         outside = ts[~within_span(ts, t0, t1, dtype, np)]
         if outside.size:
             raise ValueError(f"saveat holds {outside[0]}, which is outside the span ({t0}, {t1}).")
+    if dtype.itemsize < 8:
+        _check_resolution(request, np.array([t0, t1], float), dtype)
+
+
+def _check_resolution(request: Request, span: np.ndarray, dtype: np.dtype) -> None:
+    groups = {"saveat": request.save_times, "stops": request.stops}
+    groups |= {f"the times `at` of event {i}": event.at for i, event in enumerate(request.events)}
+    check_times({k: v for k, x in groups.items() if (v := known(x)) is not None}, span, dtype)
+    for name in ("dt", "dt_max"):
+        if (step := known(getattr(request, name))) is not None:
+            check_step(name, step, span, dtype)
 
 
 def within_span(ts: Any, t0: Any, t1: Any, dtype: Any, library: Any) -> Any:

@@ -15,6 +15,7 @@ from .._tracing.jaxprs import is_traced
 from .arrays import as_real, known
 from .dense import Dense, evaluate_dense
 from .messages import describe
+from .modes import without_debug_modes
 from .request import within_span
 
 
@@ -71,7 +72,8 @@ class Solution(eqx.Module):
         is_checkable = times is not None and t0 is not None and t_last is not None and not t0.ndim
         if is_checkable and not within_span(times, t0, t_last, self.t.dtype, np).all():
             raise ValueError(f"t is outside the span that was solved, ({t0}, {t_last}).")
-        return evaluate_dense(self._dense, self.t, self.num_steps, ts)
+        with without_debug_modes():
+            return evaluate_dense(self._dense, self.t, self.num_steps, ts)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -7,11 +7,14 @@ from typing import Any, Literal
 
 from .._methods.method import Method
 from .build import solve_request
-from .compiled import call_compiled
 from .event import Event
-from .failure import raise_on_failure
+from .failure import checked
+from .modes import without_debug_modes
 from .request import make_request
+from .running import run
 from .solution import Solution
+from .tables import in_first_form_that_works, in_form
+from .traced import Traced
 
 
 def solve(
@@ -58,25 +61,26 @@ def solve(
         throw: Whether a failure raises `SolveError`, or only shows in the solution's `status`.
         progress: Shows a progress bar.
     """
-    request = make_request(
-        f,
-        span,
-        y0,
-        args,
-        method=method,
-        rtol=rtol,
-        atol=atol,
-        dt=dt,
-        dt0=dt0,
-        dt_max=dt_max,
-        saveat=saveat,
-        save=save,
-        dense=dense,
-        stops=stops,
-        events=events,
-        max_steps=max_steps,
-        controller=controller,
-        progress=progress,
-    )
-    solution = call_compiled(solve_request, request)
-    return raise_on_failure(solution) if throw else solution
+    options: dict[str, Any] = {
+        "method": method,
+        "rtol": rtol,
+        "atol": atol,
+        "dt": dt,
+        "dt0": dt0,
+        "dt_max": dt_max,
+        "saveat": saveat,
+        "save": save,
+        "dense": dense,
+        "stops": stops,
+        "events": events,
+        "max_steps": max_steps,
+        "controller": controller,
+        "progress": progress,
+    }
+    with without_debug_modes():
+        request, code = make_request(f, span, y0, args, **options)
+        traced = in_first_form_that_works(
+            args, lambda form: Traced(code._replace(args=in_form(args, form)), request.y0)
+        )
+        solution = traced.use(lambda code: run(solve_request, (request, code), request, code))
+    return checked(solution, throw)

@@ -14,9 +14,13 @@ from .._tracing.field import Field
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout
 from .arrays import as_scalar, as_state, working_dtype
-from .compiled import call_compiled
+from .code import Code, split_method
+from .compiled import compiled
+from .modes import wants_alarms, without_debug_modes
 from .request import check_field, checked_method
-from .system import System
+from .system import System, precision_of
+from .tables import in_first_form_that_works, in_form
+from .traced import Traced, TracedCode
 
 
 class StepState(NamedTuple):
@@ -34,7 +38,7 @@ def stepper(
     is landed on. If an implicit method does not converge, `y` is NaN.
     """
     check_field(f)
-    method = checked_method(method)
+    bare, flow = split_method(checked_method(method))
 
     def init(t0: Any, y0: Any) -> StepState:
         y = jax.tree.map(jnp.asarray, as_state(y0))
@@ -43,15 +47,33 @@ def stepper(
         return StepState(jnp.asarray(as_scalar(t0, "t0"), layout.dtype), y, no_error)
 
     def step(state: StepState, tau: Any) -> StepState:
-        return call_compiled(_step, (f, method, args, state.t, state.y, as_scalar(tau, "tau")))
+        y = as_state(state.y, "state.y")
+        point = state.t, y, as_scalar(tau, "tau")
+
+        def run(code: TracedCode) -> StepState:
+            program, leaves = compiled(_step, (code, bare, *point), code.variant.is_shared)
+            return program(leaves)
+
+        with without_debug_modes():
+            after = in_first_form_that_works(
+                args, lambda form: Traced(Code(in_form(args, form), {("f", 0): f}, flow), y)
+            ).use(run)
+        # JAX's own alarm, for the state alone: an error that is NaN only means that there is none.
+        return after._replace(y=jax.tree.map(_same, after.y)) if wants_alarms() else after
 
     return init, step
 
 
-def _step(given: tuple[Any, ...]) -> StepState:
-    f, method, args, t, y, tau = given
-    y = as_state(y, "state.y")
-    system = System(f, y, args, find_switches=False)
+def _same(x: Array) -> Array:
+    return x * 1
+
+
+def _step(given: tuple[TracedCode, Method, Array, Any, Array]) -> StepState:
+    with precision_of(given[0]):
+        return _step_of(System(given[0], find_switches=False), *given[1:])
+
+
+def _step_of(system: System, method: Method, t: Array, y: Any, tau: Array) -> StepState:
     layout, method = system.layout, system.method(method)
     t, tau = jnp.asarray(t, layout.dtype), jnp.asarray(tau, layout.dtype)
     one_lane = jax.tree.map(

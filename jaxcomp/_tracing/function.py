@@ -70,12 +70,21 @@ def numpy_promotion() -> Iterator[None]:
         yield
 
 
+def x64_if(needed: bool) -> contextlib.AbstractContextManager[None]:
+    """Programs are rewritten and lowered later, outside any scope of `jax.enable_x64`."""
+    return jax.enable_x64(True) if needed else contextlib.nullcontext()
+
+
 def capture(fn: Callable[..., Array], *args: Any) -> tuple[Program, list[Array]]:
     """Trace a function that returns one vector. Also return the traced values it closed over."""
     program, params = hoist_tracers(trace(lambda *xs: [fn(*xs)], *args))
+    return with_full_precision(program), params
+
+
+def with_full_precision(program: Program) -> Program:
     if any(op.name in _FULL_PRECISION for op in program.walk()):
-        program = Interpreter(_FULL_PRECISION).rewrite(program)
-    return program, params
+        return Interpreter(_FULL_PRECISION).rewrite(program)
+    return program
 
 
 def _at_full_precision(op: Op, *args: Array) -> list[Array]:

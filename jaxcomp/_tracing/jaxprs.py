@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -69,6 +70,23 @@ class Op:
         return bool(self._equation.effects)
 
     @property
+    def effects(self) -> list[str]:
+        """The names of its kinds of effect, such as "OrderedDebugEffect"."""
+        return [type(effect).__name__ for effect in self._equation.effects]
+
+    @property
+    def primitive(self) -> Hashable:
+        return self._equation.primitive
+
+    @property
+    def partitionable(self) -> bool | None:
+        """For random numbers, the setting of `jax.threefry_partitionable` when it was traced."""
+        if not self.name.startswith("random_"):
+            return None
+        with self._equation.ctx.manager:
+            return jax.threefry_partitionable.value
+
+    @property
     def line(self) -> str:
         """The user's line that asked for this operation."""
         return source_info_util.summarize(self._source)
@@ -107,9 +125,14 @@ class Op:
         """Apply the original primitive to ordinary arrays, with some parameters changed."""
         primitive = self._equation.primitive
         params = primitive.get_bind_params({**self.params, **changed})
-        with self.attributed():
+        with self.attributed(), self._as_when_traced():
             result = primitive.bind(*args, **params)
         return list(result) if primitive.multiple_results else [result]
+
+    def _as_when_traced(self) -> contextlib.AbstractContextManager[None]:
+        if self.partitionable is None:
+            return contextlib.nullcontext()
+        return jax.threefry_partitionable(self.partitionable)
 
     def attributed(self) -> Any:
         """A context in which new operations are credited to this one's line."""
@@ -131,12 +154,30 @@ class Program:
             for body in op.bodies:
                 yield from body.walk()
 
+    @functools.cached_property
+    def needs_x64(self) -> bool:
+        results = (var for op in self.walk() for var in op.outputs)
+        return any(is_wide(var.dtype) for var in (*self.inputs, *results))
+
+
+def is_wide(dtype: Any) -> bool:
+    """Whether JAX keeps this dtype only with `jax_enable_x64`."""
+    return isinstance(dtype, np.dtype) and dtype.itemsize == (16 if dtype.kind == "c" else 8)
+
 
 def trace(fn: Callable[..., Sequence[Any]], *args: Any) -> Program:
     """Trace `fn`, which maps arrays to a list of arrays, at the shapes and dtypes of `args`."""
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
-    closed = jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*shapes)
-    return _convert(closed, (), None)
+    return trace_at(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args])
+
+
+def trace_at(fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]) -> Program:
+    """The same, at types that may be weak. JAX keeps traces by function, so it gets a new one."""
+    return _convert(jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types), (), None)
+
+
+def as_program(param: object) -> Program | None:
+    """An operation's parameter as a program, if it is one."""
+    return _convert(param, (), None) if isinstance(param, core.Jaxpr | core.ClosedJaxpr) else None
 
 
 def hoist_tracers(program: Program) -> tuple[Program, list[Any]]:
@@ -181,7 +222,7 @@ def _inline(
 
     def read(atom: Any) -> Any:
         if isinstance(atom, core.Literal):
-            return np.asarray(atom.val, _new_var(atom).dtype)
+            return np.array(atom.val, _new_var(atom).dtype)
         return values[atom]
 
     for equation in jaxpr.eqns:
@@ -233,4 +274,4 @@ def _new_var(var: Any) -> Var:
 
 def _constant(value: Any) -> Any:
     """Host arrays become plain NumPy, so that rules can compute with them while tracing."""
-    return value if isinstance(value, jax.Array) else np.asarray(value)
+    return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value)

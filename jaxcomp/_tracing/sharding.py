@@ -10,10 +10,6 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 
-def is_varying(value: Any) -> bool:
-    return isinstance(value, Array) and bool(jax.typeof(value).mat.varying)
-
-
 def vary_alike(values: Sequence[Array]) -> list[Array]:
     """Mark every value as differing wherever any of them does."""
     axes = frozenset().union(*(jax.typeof(x).mat.varying for x in values))

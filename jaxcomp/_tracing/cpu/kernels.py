@@ -27,6 +27,8 @@ _ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
 _MAX_ELEMENTS = 1 << 15
 # From 4096 elements XLA hands a reduction to a library, which a kernel cannot call.
 MAX_REDUCED = 2048
+# The type of the operand that the host may write to while a kernel runs. It must not be copied.
+STOP_FLAG = jax.ShapeDtypeStruct((1, 1, 64), np.uint8)
 # A way out, should a new release of XLA reject these calls.
 ENABLED = os.environ.get("JAXCOMP_CPU_TUNING") != "0"
 
@@ -67,7 +69,9 @@ def as_kernel(fn: Callable[..., list[Any]], args: Sequence[Any]) -> list[Any]:
     def kernel(*operands: Any) -> list[Any]:
         return tagged_call(loop, operands)
 
-    return tagged_call(kernel, opaque([args[i] for i in passed]), xla_cpu_small_call="true")
+    hidden = [i for i in passed if (args[i].shape, args[i].dtype) != (STOP_FLAG.shape, np.uint8)]
+    copies = dict(zip(hidden, opaque([args[i] for i in hidden]), strict=True))
+    return tagged_call(kernel, [copies.get(i, args[i]) for i in passed], xla_cpu_small_call="true")
 
 
 def opaque(values: Sequence[Any]) -> list[Any]:

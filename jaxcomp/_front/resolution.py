@@ -1,0 +1,66 @@
+"""Name the times that the working dtype cannot tell apart."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+_ADVICE = (
+    'Count time from a nearer origin, or use float64 with jax.config.update("jax_enable_x64", '
+    "True) and a float64 y0."
+)
+_ROUND_OFF = 1e-13  # times this close, relative to their size, were meant to be one
+_MATERIAL = 0.1  # a change in a gap, and a share of all gaps
+
+
+def check_span(t0: np.ndarray, t1: np.ndarray, dtype: np.dtype) -> None:
+    with np.errstate(over="ignore"):
+        rounded = float(t1.astype(dtype)) - float(t0.astype(dtype))
+    if np.isfinite(t1) and not abs(rounded - (t1 - t0)) <= 1e-3 * abs(t1 - t0):
+        raise ValueError(
+            f"The precision of {dtype} cannot resolve the span ({t0}, {t1}). {_ADVICE}"
+        )
+
+
+def check_times(groups: Mapping[str, np.ndarray], span: np.ndarray, dtype: np.dtype) -> None:
+    """Refuse a grid that rounding deforms. Warn of a few close pairs, as chance may bring."""
+    inside = {
+        name: times[(times >= span.min()) & (times <= span.max())]
+        for name, times in groups.items()
+        if times.dtype != dtype and times.size
+    }
+    for name, times in inside.items():
+        pairs, share = _deformed(times, dtype)
+        if share > _MATERIAL:
+            raise ValueError(_cannot_tell(name, pairs[0], dtype))
+    if inside and len(pairs := _deformed(np.concatenate([span, *inside.values()]), dtype)[0]):
+        warnings.warn(
+            _cannot_tell(f"{', '.join(inside)} or the span", pairs[0], dtype), stacklevel=2
+        )
+
+
+def check_step(name: str, step: np.ndarray, span: np.ndarray, dtype: np.dtype) -> None:
+    """Only a warning, since an event may end the solve before times grow so coarse."""
+    far = np.abs(span[np.isfinite(span)]).max()
+    if (spacing := np.spacing(far.astype(dtype))) > 2 * _MATERIAL * abs(step):
+        warnings.warn(
+            f"The precision of {dtype} cannot resolve {name} = {step:g}: near t = {far:g} its "
+            f"times are {spacing:.3g} apart. {_ADVICE}",
+            stacklevel=2,
+        )
+
+
+def _deformed(times: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, float]:
+    """The neighbours whose gap changes materially when they are rounded, and their share."""
+    times = np.unique(times[np.abs(times) <= np.finfo(dtype).max])
+    gaps, rounded = np.diff(times), np.diff(times.astype(dtype).astype(times.dtype))
+    is_meant = gaps > _ROUND_OFF * np.abs(times).max(initial=0)
+    (found,) = np.nonzero(is_meant & (np.abs(rounded - gaps) > _MATERIAL * gaps))
+    return np.stack([times[found], times[found + 1]], -1), len(found) / max(1, is_meant.sum())
+
+
+def _cannot_tell(name: str, pair: np.ndarray, dtype: np.dtype) -> str:
+    first, second = pair.tolist()
+    return f"The precision of {dtype} cannot resolve {first} from {second}, in {name}. {_ADVICE}"

@@ -1,0 +1,267 @@
+"""A call sees the user's code as it is now, and compiles only what is new in it."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import sys
+import types
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxcomp as jc
+
+# Cheap to compile, and exact for the fields that do not depend on y.
+ONE_STEP = {"method": jc.Euler(), "dt": 1.0}
+HERE = sys.modules[__name__]
+RATE = 1.0
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, fun_name="", **details):
+        if event.endswith("backend_compile_duration") and "jaxcomp" in fun_name:
+            seen.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def slope_of(f, args=None):
+    return jc.solve(f, (0, 1), 0.0, args, **ONE_STEP).y
+
+
+def by_global(t, y, args):
+    return RATE + y
+
+
+def helper():
+    return 1.0
+
+
+class Model:
+    shared = 1.0
+
+    def __init__(self):
+        self.k, self.table, self.nested = 1.0, np.ones(2), {"k": [1.0]}
+
+    def __call__(self, t, y, args=None):
+        return self.k * self.shared * self.nested["k"][0] * jnp.prod(self.table) + y
+
+    @property
+    def rate(self):
+        return self.k
+
+
+class Slotted:
+    __slots__ = ("k",)
+
+
+class WithStatic(eqx.Module):
+    model: Model = eqx.field(static=True)
+
+
+def sources(patch):
+    """Pairs of a way to solve, and a way to set the slope that it should find."""
+    model, slotted, module, box = Model(), Slotted(), types.ModuleType("settings"), [1.0]
+    stream, value = np.random.default_rng(0), 1.0
+
+    def set_value(k):
+        nonlocal value
+        value = k
+
+    def set_stream(k):
+        stream.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        stream.bit_generator.advance(int(k))
+
+    def draw():
+        return 1.0 + list(np.random.default_rng(0).random(9)[1:]).index(stream.random())
+
+    def in_loop(t, y, args):
+        return lax.fori_loop(0, 2, lambda i, x: lax.cond(i > 0, lambda: x + box[0], lambda: x), y)
+
+    set_k, set_box = functools.partial(setattr, model, "k"), functools.partial(box.__setitem__, 0)
+    return {
+        "global": ((by_global,), lambda k: patch.setattr(HERE, "RATE", k)),
+        "helper": (
+            (lambda t, y, a: helper() + y,),
+            lambda k: patch.setattr(HERE, "helper", lambda: k),
+        ),
+        "closure": ((lambda t, y, a: value + y,), set_value),
+        "callable": ((model,), set_k),
+        "method": ((model.__call__,), set_k),
+        "class": ((model,), lambda k: patch.setattr(Model, "shared", k)),
+        "nested": ((model,), lambda k: model.nested["k"].__setitem__(0, k)),
+        "array": ((model,), lambda k: model.table.__setitem__(1, k)),
+        "property": ((lambda t, y, a: a.rate + y, model), set_k),
+        "in args": ((lambda t, y, a: a["f"](t, y), {"f": model}), set_k),
+        "partial": ((jax.tree_util.Partial(model),), set_k),
+        "static": ((lambda t, y, a: a.model(t, y), WithStatic(model)), set_k),
+        "slots": ((lambda t, y, a: slotted.k + y,), functools.partial(setattr, slotted, "k")),
+        "module": ((lambda t, y, a: module.k + y,), functools.partial(setattr, module, "k")),
+        "whole module": ((lambda t, y, a: a.k + y, module), lambda k: setattr(module, "k", k)),
+        "generator": ((lambda t, y, a: draw() + y,), set_stream),
+        "loop": ((in_loop,), set_box),
+        "gradient": ((lambda t, y, a: jax.grad(lambda x: box[0] * x)(y),), set_box),
+    }
+
+
+@pytest.mark.parametrize("kind", sources(None))
+def test_a_change_gives_the_new_answer(kind, monkeypatch):
+    given, change = sources(monkeypatch)[kind]
+    for k in (1.0, 2.0, 1.0):
+        change(k)
+        assert slope_of(*given) == k
+    with compilations() as seen:
+        for k in (3.0, 3.0, 4.0):
+            change(k)
+            assert slope_of(*given) == k
+    assert not seen
+
+
+def test_every_kind_of_call_and_function_sees_a_change():
+    model = Model()
+
+    def f(t, y, args):
+        return -model.k * y
+
+    def end(y0):
+        return jc.solve(f, (0, 1), y0, method=jc.BS3()).y
+
+    init, step = jc.stepper(f, jc.Euler())
+    flow = jc.Flow(lambda f, t, y, tau: y + model.k * tau, 1)
+    events = jc.Event(lambda t, y, a: t - 0.1 * model.k, jump=lambda t, y, a: y + model.k)
+    extras = {"saveat": [1], "save": lambda t, y, a: model.k * y, "events": events}
+    for model.k in (1.0, 2.0):
+        k, ones = model.k, np.ones(1024)
+        ends = [end(1.0), jax.grad(end)(1.0), jax.jit(lambda y0: end(y0))(1.0)]
+        ends += [jax.vmap(end)(ones)[0], jc.ensemble(f, (0, 1), ones, method=jc.BS3()).y[-1]]
+        np.testing.assert_allclose(ends, np.exp(-k), rtol=1e-5)
+        assert step(init(0, 1), 0.25).y == 1 - k / 4
+        assert jc.solve(f, (0, 1), 0, method=flow, dt=1).y == k
+        sol = jc.solve(lambda t, y, a: 0 * y, (0, 1), 0, **ONE_STEP, **extras)
+        np.testing.assert_allclose([sol.events[0].ts[0], sol.ys[0]], [0.1 * k, k * k])
+
+
+def test_new_values_and_new_lambdas_compile_nothing():
+    def solve(i):
+        y0, t1 = (i, 1) if i % 2 else (float(i), 1.0)
+        options = {"rtol": 1e-9 / i, "max_steps": 1000 * i, "method": jc.Tsit5()}
+        sol = jc.solve(
+            lambda t, y, a: -a[0] * a[1] * jax.nn.relu(y), (0, t1), y0, (i / 500, i), **options
+        )
+        assert sol.y == pytest.approx(i * np.exp(-i * i / 500), rel=1e-6)
+
+    with compilations() as seen:
+        for i in range(1, 30):
+            solve(i)
+    assert len(seen) == 1
+
+
+def test_code_that_has_not_changed_is_not_even_traced(capsys):
+    @dataclasses.dataclass
+    class Settings:
+        scale: np.ndarray
+
+    settings, net = (
+        Settings(np.ones(())),
+        eqx.nn.MLP("scalar", "scalar", 2, 1, key=jax.random.key(0)),
+    )
+
+    def f(t, y, args):
+        print("traced")
+        return settings.scale * args[0](jnp.sin(y)) * args[1]
+
+    for k in (1.0, 2.0, 3.0):
+        assert slope_of(f, (net, k)) == pytest.approx(k * net(jnp.zeros(())))
+    assert capsys.readouterr().out.count("traced") == 1
+
+
+def test_a_constant_that_has_changed_is_still_known_not_to_be_negative():
+    """Off the real axis k v² goes negative as v passes zero, but must keep its root."""
+    for k in (1.0, 4.0, 9.0):
+        sol = jc.solve(
+            lambda t, y, a, k=k: jnp.sqrt(k * (t - 0.5) ** 2) + y * 0,
+            (0, 1),
+            0,
+            method=jc.compose(jc.Euler()),
+            dt=1 / 64,
+        )
+        assert sol.y == pytest.approx(np.sqrt(k) / 4, rel=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_changed_derivative_rule_is_seen(kind):
+    def make(box):
+        same = (jax.custom_jvp if kind == "jvp" else jax.custom_vjp)(lambda x: x)
+        if kind == "jvp":
+            same.defjvp(lambda xs, dxs: (same(*xs), box[0] * dxs[0]))
+        else:
+            same.defvjp(lambda x: (same(x), None), lambda _, dx: (box[0] * dx,))
+        return lambda t, y, k: same(k) + y
+
+    def derivative(f):
+        return jax.grad(lambda k: slope_of(f, k))(1.0)
+
+    box = [2.0]
+    assert slope_of(make(box), 1.0) == 1
+    box[0] = 3.0  # in a rule that a kept program holds, and has not yet run
+    assert derivative(make([2.0])) == 2
+    assert derivative(make(box)) == 3
+    with compilations() as seen:
+        assert derivative(make([3.0])) == 3
+    assert not seen
+
+
+def test_a_callback_is_the_one_that_was_given():
+    def make(box, log):
+        def f(t, y, args):
+            jax.debug.callback(lambda t: log.append(box[0]), t)
+            return jax.pure_callback(lambda y: y + box[0], y, y, vmap_method="sequential")
+
+        return f
+
+    box, first, second = [2.0], [], []
+    assert slope_of(make(box, first)) == 2
+    with compilations() as seen:
+        box[0] = 3.0
+        assert slope_of(make(box, first)) == 3
+    assert slope_of(make([2.0], second)) == 2
+    assert not seen and set(first) == {2, 3} and set(second) == {2}
+
+
+def test_a_refusal_names_the_line_of_the_function_that_was_given():
+    def first(t, y, args):
+        return jnp.linalg.eigvals(y * jnp.eye(2))[0].real
+
+    def second(t, y, args):
+        return jnp.linalg.eigvals(y * jnp.eye(2))[0].real
+
+    for f in (first, second):
+        with pytest.raises(jc.UnsupportedOperationError, match=f.__name__):
+            jc.solve(f, (0, 1), 1, method=jc.Taylor(2))
+
+
+def test_old_closures_are_let_go():
+    alive = []
+    for size in range(1, 41):
+        table = jnp.ones(size)
+
+        def f(t, y, args, table=table):
+            return jax.nn.relu(table).sum() * y
+
+        jax.eval_shape(lambda f=f: jc.solve(f, (0, 1), 1, **ONE_STEP, throw=False))
+        alive.append(weakref.ref(table))
+    gc.collect()
+    assert sum(ref() is not None for ref in alive) <= 33
