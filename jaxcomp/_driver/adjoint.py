@@ -14,11 +14,12 @@ from . import loop, saving
 from .attempt import step_to
 from .checkpoints import reverse_loop
 from .cotangents import Cotangents, Pullback, accumulate, is_spoiled, masked, seed, spoil
-from .moves import arrive, curve_where, next_stop
+from .landing import may_end_at_root
+from .moves import arrive, curve_where, cut_short, next_stop, tangent_where
 from .probe import Probe
 from .problem import Problem, leaves_at, with_leaves
 from .saving import Smooth
-from .state import Crossing, Move, State
+from .state import Arrival, Crossing, Move, State
 from .status import RUNNING, Status
 from .update import first_state
 
@@ -61,11 +62,10 @@ def _functions(problem: Problem) -> Any:
 def _first(problem: Problem, probe: Probe | None) -> tuple[State, Move]:
     """The first state, with a blank for the move that led to it."""
     state = first_state(problem, probe)
-    no, crossing = state.started, None
-    if problem.has_roots:
-        count = len(problem.roots) + (problem.switches.margins.size if problem.switches else 0)
-        crossing = Crossing.none(jnp.zeros_like(state.t), count)
-    return state, Move(no, jnp.zeros_like(state.t), no, crossing, (no,) * len(problem.triggers))
+    no, zero = state.started, jnp.zeros_like(state.t)
+    crossing = Crossing.none(zero, problem.num_margins) if problem.has_roots else None
+    on_tangent = no if may_end_at_root(problem) else None
+    return state, Move(no, zero, no, crossing, on_tangent, (no,) * len(problem.triggers))
 
 
 def _retreat(task: Pullback, state: State, move: Move, found: Cotangents) -> Cotangents:
@@ -85,11 +85,8 @@ def _through_step(
     def replay(t: Array, y: Array, stop_time: Array, params: list[Array]) -> Any:
         varied, start = with_leaves(problem, task.positions, params), state_in._replace(t=t, y=y)
         t_end = jnp.where(move_in.at_stop, stop_time, move_in.t_end)
-        y_next, curve = step_to(varied, start, t_end).y, None
-        if varied.has_roots or varied.dense or varied.save_times is not None:
-            curve = curve_where(needs_curve, varied, start, t_end, y_next)
-        arrival = arrive(varied, start, move_in, t_end, y_next, curve)
-        return arrival.t, arrival.y_after_jumps, curve, saving.log_entries(varied, arrival)
+        arrival = _replayed(varied, start, move_in, t_end, needs_curve)
+        return arrival.t, arrival.y_after_jumps, arrival.curve, saving.log_entries(varied, arrival)
 
     inputs = state_in.t, state_in.y, stop_time, leaves_at(problem, task.positions)
     (t_next, _, curve, entries), pull = jax.vjp(replay, *inputs)
@@ -109,6 +106,19 @@ def _through_step(
     )
 
 
+def _replayed(
+    problem: Problem, state: State, move: Move, t_end: Array, needs_curve: Array
+) -> Arrival:
+    # A step that the tangent line replaced would send its NaN into the cotangents.
+    t_step = t_end if move.on_tangent is None else jnp.where(move.on_tangent, state.t, t_end)
+    y, curve = step_to(problem, state, t_step).y, None
+    if problem.has_roots or problem.dense or problem.save_times is not None:
+        curve = curve_where(needs_curve, problem, state, t_step, y)._replace(tau=t_end - state.t)
+        if move.on_tangent is not None:
+            curve = tangent_where(move.on_tangent, problem, state, curve)
+    return arrive(problem, move, *cut_short(problem, state, move, t_end, y, curve), curve)
+
+
 def _needs_curve(problem: Problem, state: State, move: Move, found: Cotangents) -> Array:
     needed = jnp.full(state.t.shape, problem.dense)
     if move.crossing is not None:
@@ -121,7 +131,7 @@ def _needs_curve(problem: Problem, state: State, move: Move, found: Cotangents) 
 def _is_in_step(problem: Problem, state: State, pending: Array) -> Array:
     """Whether the latest of the pending save times belongs to the step from `state`."""
     assert problem.save_times is not None
-    ahead = problem.direction * (read_rows(problem.save_times.ts, pending - 1) - state.t) > 0
+    ahead = problem.direction * (read_rows(problem.save_times.ts, pending - 1) - state.t_saved) > 0
     return (pending > 0) & (ahead | ~state.started)
 
 
@@ -134,7 +144,7 @@ def _through_saves(
         return found, of_curve
 
     def saved(t: Array, curve: Curve, params: list[Array]) -> Array:
-        return with_leaves(problem, task.positions, params).observed(t, curve(t))
+        return with_leaves(problem, task.positions, params).observed(t, saving.on_curve(curve, t))
 
     def pull_one(carry: Any) -> Any:
         found, of_curve, due = carry

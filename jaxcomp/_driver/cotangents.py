@@ -58,7 +58,7 @@ def seed(task: Pullback, last: State) -> Cotangents:
 
 def _num_saved(problem: Problem, last: State) -> Array:
     assert problem.save_times is not None
-    reached = problem.direction * (last.t - problem.save_times.ts) >= 0
+    reached = problem.direction * (last.t_saved - problem.save_times.ts) >= 0
     return jnp.sum(reached & last.started, axis=0, dtype=jnp.int32)
 
 

@@ -1,53 +1,98 @@
-"""Events and switches. Each has margins, which stay positive until something happens."""
+"""Events. The margin of one with a function g is g on its present side of zero."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._control.controller import resolution
-from .problem import Problem, select, where_needed
-from .state import Arrival, Crossing, Move, State, Stop, Watch
+from .._control.controller import Trial, resolution
+from .._tracing.function import Function
+from .._tracing.switches import can_rest
+from .problem import FINAL_STOP, Problem, select, where_needed
+from .roots import tie
+from .state import Arrival, Crossing, Move, RootState, State, Stop, Watch
 from .status import Status
-from .switching import MAX_STALLS, count_stalls, is_passing_kink, update_modes
+
+_RESOLUTION_OF_G = 1e-3  # the error that a step may make in a terminal g, relative to g
 
 
-def start(problem: Problem, t: Array, y: Array, slope: Array) -> Watch:
-    modes = problem.free_modes()
-    if problem.switches:
-        modes = problem.switches.next_modes(t, y, modes)
+def start(problem: Problem, t: Array, y: Array, slope: Array) -> RootState | None:
+    if not problem.roots:
+        return None
     # A solve that goes on from an event starts at that root, but only up to round-off.
     values, rates = _values(problem, t, y), _rates(problem, t, y, slope)
     rounding = abs(_values(problem, t, y * (1 + 4 * jnp.finfo(y.dtype).eps)) - values)
-    at_root = abs(values) <= 32 * resolution(t) * abs(rates) + jnp.nan_to_num(rounding, posinf=0)
+    rounding = jnp.where(_can_rest(problem) & (rates == 0), 0, jnp.nan_to_num(rounding, posinf=0))
+    at_root = jnp.isfinite(values) & (abs(values) <= 32 * resolution(t) * abs(rates) + rounding)
     sides, offsets = jnp.sign(jnp.where(at_root, rates, values)), jnp.where(at_root, values, 0)
-    zero = jnp.zeros(t.shape, jnp.int32)
-    counts = (zero,) * len(problem.triggers)
-    return Watch(modes, jnp.zeros(t.shape, bool), sides, offsets, counts, zero)
+    return RootState(sides, offsets, jnp.broadcast_to(t, sides.shape), ~jnp.isnan(values))
 
 
-def margins(problem: Problem, watch: Watch, t: Array, y: Array) -> Array:
-    parts = [watch.sides * (_values(problem, t, y) - watch.offsets)] if problem.roots else []
-    if problem.switches:
-        parts.append(
-            jnp.where(is_passing_kink(watch), 1, problem.switches.margins(t, y, watch.modes))
+def noise(problem: Problem, t: Array, y: Array) -> Array:
+    """How far each g may stray from zero, within the tolerance, and still have no side."""
+    t, y, problem = lax.stop_gradient((t, y, problem))
+    if (scale := problem.control.scale(y)) is None:
+        scale = jnp.finfo(y.dtype).eps ** 0.5 * (1 + abs(y))
+    return _sensitivity(list(problem.roots.values()), t, y, scale)
+
+
+def margins(problem: Problem, roots: RootState, noise: Array, t: Array, y: Array) -> Array:
+    """An event with no side crosses as soon as it has one, so that its next root is not missed."""
+    values = _values(problem, t, y) - roots.offsets
+    has_side = abs(roots.sides) == 1
+    margin = jnp.where(has_side, roots.sides, 0) * values
+    margin += jnp.where((margin == 0) & _can_rest(problem), tie(y), 0)
+    return jnp.where(has_side, margin, jnp.where(jnp.isnan(values), 1, noise - abs(values)))
+
+
+def resolving_g(problem: Problem, state: State, trial: Trial) -> Trial:
+    """Count as too large an error that hides where a terminal event's g is going.
+
+    Otherwise the solution hovers within the tolerance of a steady state, and never gets closer.
+    """
+    functions = [g for i, g in problem.roots.items() if problem.triggers[i].terminal]
+    scale = problem.control.scale(trial.y)
+    if not functions or scale is None or trial.error is None:
+        return trial
+    functions, scale, t, y = lax.stop_gradient((functions, scale, trial.t_end, trial.y_next))
+    info = jnp.finfo(y.dtype)
+    changes = jnp.stack([trial.error, 16 * info.eps * abs(y) + info.tiny**0.5])
+    error, rounding = lax.map(functools.partial(_sensitivity, functions, t, y), changes)
+    size = jnp.maximum(*(abs(_stacked(functions, *at)) for at in ((trial.t, trial.y), (t, y))))
+    excess = jnp.max(jnp.nan_to_num(error / (_RESOLUTION_OF_G * size + rounding), posinf=0), 0)
+    has_room = abs(t - trial.t) > info.eps**0.5 * abs(t - problem.t0) + 64 * resolution(t)
+    return trial._replace(error=jnp.maximum(trial.error, jnp.where(has_room, excess * scale, 0)))
+
+
+def fired(
+    problem: Problem, watch: Watch, move: Move, stop: Stop, t: Array, y: Array
+) -> tuple[Array, ...]:
+    """Which events fire where a move ends, at `(t, y)`."""
+    fires = [move.reaches_stop & (stop.event == number) for number in range(len(problem.triggers))]
+    if watch.roots is not None and move.crossing is not None:
+        heading = _heading(*lax.stop_gradient((problem, watch.roots, move.crossing, t, y)))
+        for row, number in enumerate(problem.roots):
+            wrong_way = heading[row] == -problem.triggers[number].direction
+            fires[number] = move.accepted & (heading[row] != 0) & ~wrong_way
+    return tuple(fires)
+
+
+def _heading(problem: Problem, roots: RootState, crossing: Crossing, t: Array, y: Array) -> Array:
+    """1 where g has a root and rises, -1 where it falls, and otherwise 0."""
+    count = len(roots.sides)
+    heading = jnp.where(abs(roots.sides) == 1, -roots.sides, 0)
+    if _can_rest(problem).any():  # an indicator that has rested at zero, and jumps away from it
+        has_rested = abs(t - roots.rests_since) > jnp.finfo(t.dtype).eps ** 0.6 * (
+            abs(t) + problem.time_scale(t, t - problem.t0)
         )
-    return jnp.concatenate(parts)
-
-
-def fired(problem: Problem, watch: Watch, move: Move, stop: Stop) -> tuple[Array, ...]:
-    def fires(number: int) -> Array:
-        if number not in problem.roots or move.crossing is None:
-            return move.reaches_stop & (stop.event == number)
-        row = list(problem.roots).index(number)
-        wrong_way = watch.sides[row] == problem.triggers[number].direction
-        return move.crossing.crossed[row] & ~wrong_way
-
-    return tuple(map(fires, range(len(problem.triggers))))
+        leaps = _can_rest(problem) & (roots.sides == 0) & ~crossing.smooth[:count] & has_rested
+        heading = jnp.where(leaps, jnp.nan_to_num(jnp.sign(_values(problem, t, y))), heading)
+    return jnp.where(crossing.crossed[:count], heading, 0)
 
 
 def jump(problem: Problem, fired: tuple[Array, ...], t: Array, y: Array) -> Array:
@@ -58,70 +103,73 @@ def jump(problem: Problem, fired: tuple[Array, ...], t: Array, y: Array) -> Arra
 
 
 def update(
-    problem: Problem, state: State, move: Move, arrival: Arrival, unusable: Array
-) -> tuple[Watch, Array | None]:
-    """The next watch, and the lanes in which the state or the field has changed abruptly."""
-    if not problem.triggers and not problem.switches:
-        return state.watch, None
-    problem, state, arrival = lax.stop_gradient((problem, state, arrival))
-    counts = zip(state.watch.counts, move.fired, strict=True)
-    watch = state.watch._replace(counts=tuple(count + fires for count, fires in counts))
-    changed = jnp.any(jnp.stack(move.fired), axis=0) if move.fired else jnp.zeros_like(unusable)
-    if move.crossing is None:
-        return watch, changed
-    changed |= move.crossing.found
-    watch = watch._replace(stalls=count_stalls(watch, state.t, move, move.crossing))
-    if problem.switches:
-        watch, changed = update_modes(problem, watch, move, arrival, changed, unusable)
-    if problem.roots:
-        updated = _new_sides(problem, watch, move.crossing, arrival, changed & move.accepted)
-        sides, offsets = select(move.accepted, updated, (watch.sides, watch.offsets))
-        watch = watch._replace(sides=sides, offsets=offsets)
-    return watch, changed
+    problem: Problem, watch: Watch, crossing: Crossing, arrival: Arrival, changed: Array
+) -> RootState:
+    """A root must not fire again as the solution leaves it, whichever way a jump sends it."""
+    roots = watch.roots
+    assert roots is not None
+    t, y = arrival.t, arrival.y_after_jumps
+    values, has_side = _values(problem, t, y), abs(roots.sides) == 1
+    crossed, smooth = crossing.crossed[: len(values)], crossing.smooth[: len(values)]
+    # An offset is dropped as soon as g itself is on the right side.
+    offsets = jnp.where(roots.sides * values > 0, 0, roots.offsets)
+    sides = jnp.where(has_side, roots.sides, jnp.sign(values - offsets))
+
+    def after_change() -> tuple[Array, Array]:
+        before = _values(problem, t, arrival.y)
+        is_near = (smooth & has_side) | ((offsets != 0) & ~crossed)
+        at_root = (is_near & (abs(values) <= 2 * abs(before))) | (values == 0)
+        leaving = jnp.sign(_rates(problem, t, y, problem.field_in(watch.held_modes)(t, y)))
+        new = jnp.where(at_root, leaving, jnp.sign(values)), jnp.where(at_root, values, 0)
+        # An event that is just arriving at zero, untouched by the change, must still fire.
+        is_untouched = (values == before) | (jnp.isnan(values) & jnp.isnan(before))
+        return select(~crossed & is_untouched & has_side, (sides, offsets), new)
+
+    sides, offsets = where_needed(changed, after_change, (sides, offsets))
+    rests_since = jnp.where(roots.sides == 0, roots.rests_since, t)
+    return RootState(sides, offsets, rests_since, roots.was_defined | ~jnp.isnan(values))
 
 
-def endings(problem: Problem, watch: Watch, move: Move, y: Array) -> list[tuple[Array, Status]]:
+def endings(
+    problem: Problem, watch: Watch, move: Move, stop: Stop, y: Array
+) -> list[tuple[Array, Status]]:
     """The ways in which events end a solve, the weightiest first."""
     found: list[tuple[Array, Status]] = []
     if any(trigger.jump is not None for trigger in problem.triggers):
         found.append((~jnp.all(jnp.isfinite(y), axis=0), Status.NON_FINITE))
-    for trigger, fires, count in zip(problem.triggers, move.fired, watch.counts, strict=True):
+    for trigger, count in zip(problem.triggers, watch.counts, strict=True):
         if trigger.terminal:
-            found.append((fires, Status.EVENT))
+            found.append((count >= trigger.terminal, Status.EVENT))
         elif trigger.jump is None:  # its record is all that it is for
             found.append((count > trigger.keep, Status.TOO_MANY_EVENTS))
-    if problem.has_roots:
-        found.append((watch.stalls > MAX_STALLS, Status.CHATTERING))
+    if watch.roots is not None:  # a g that was NaN all the way never had a chance to fire
+        is_over = move.reaches_stop & (stop.event == FINAL_STOP) & (stop.time != problem.t0)
+        found.append((is_over & ~jnp.all(watch.roots.was_defined, axis=0), Status.NON_FINITE))
     return found
 
 
-def _new_sides(
-    problem: Problem, watch: Watch, crossing: Crossing, arrival: Arrival, changed: Array
-) -> tuple[Array, Array]:
-    """A root must not fire again as the solution leaves it, whichever way a jump sends it."""
-    t, y = arrival.t, arrival.y_after_jumps
-    values = _values(problem, t, y)
-    # An offset is dropped as soon as g itself is on the right side.
-    offsets = jnp.where(watch.sides * values > 0, 0, watch.offsets)
-    sides = jnp.where(watch.sides == 0, jnp.sign(values - offsets), watch.sides)
-
-    def after_change() -> tuple[Array, Array]:
-        crossed, before = crossing.crossed[: len(values)], _values(problem, t, arrival.y)
-        at_root = ((crossed | (offsets != 0)) & (abs(values) <= 2 * abs(before))) | (values == 0)
-        leaving = jnp.sign(_rates(problem, t, y, problem.field_in(watch.held_modes)(t, y)))
-        new = jnp.where(at_root, leaving, jnp.sign(values)), jnp.where(at_root, values, 0)
-        # An event that is just arriving at zero, untouched by the change, must still fire.
-        return select(~crossed & (values == before) & (watch.sides != 0), (sides, offsets), new)
-
-    return where_needed(changed, after_change, (sides, offsets))
+def _can_rest(problem: Problem) -> np.ndarray:
+    return np.array([[can_rest(g.program)] for g in problem.roots.values()])
 
 
 def _values(problem: Problem, t: Array, y: Array) -> Array:
-    rows: list[Any] = [g(t, y) for g in problem.roots.values()]
-    return jnp.concatenate(rows) if rows else jnp.zeros((0, *t.shape), t.dtype)
+    return _stacked(list(problem.roots.values()), t, y)
+
+
+def _stacked(functions: Sequence[Function], t: Array, y: Array) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(g(t, y), (1, *t.shape)) for g in functions])
 
 
 def _rates(problem: Problem, t: Array, y: Array, slope: Array) -> Array:
     """How fast each g changes as the solve proceeds."""
     rates = jax.jvp(lambda t, y: _values(problem, t, y), (t, y), (jnp.ones_like(t), slope))[1]
     return jnp.nan_to_num(problem.direction * rates, posinf=1, neginf=-1)
+
+
+def _sensitivity(functions: Sequence[Function], t: Array, y: Array, sizes: Array) -> Array:
+    """About how much each g changes when each component of y changes by its size."""
+    count = np.arange(1, len(y) + 1)[:, None]
+    irregular = np.where(count**2 * 0.618034 % 1 < 0.5, -1, 1) * (0.5 + count * 0.414214 % 1)
+    direction = jnp.broadcast_to(sizes * irregular.astype(y.dtype), y.shape)
+    change = jax.jvp(lambda y: _stacked(functions, t, y), (y,), (direction,))[1]
+    return jnp.nan_to_num(abs(change), posinf=0)

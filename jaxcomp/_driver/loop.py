@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from . import events, progress, saving
 from .attempt import attempt
-from .moves import aim, arrive, locate
+from .landing import land
+from .moves import aim, arrive, curve_where, cut_short
 from .probe import Probe
 from .problem import Problem
 from .state import Arrival, Move, State
@@ -36,12 +37,16 @@ def iterate(
     """Attempt one step in every lane. Lanes that have finished stay as they are."""
     stop, t_end, at_stop = aim(problem, state)
     tried = attempt(problem, state, t_end, probe)
+    needs_curve = saving.needs_curve(problem, next_save, t_end)
+    curve, crossing, on_tangent = None, None, None
+    if problem.has_roots:
+        tried, curve, crossing, on_tangent = land(problem, state, stop, t_end, tried, needs_curve)
     accepted = (state.status == RUNNING) & tried.verdict.accepted
+    if curve is None and (problem.dense or problem.save_times is not None):
+        curve = curve_where(accepted & needs_curve, problem, state, t_end, tried.step.y)
 
-    needs_curve = accepted & saving.needs_curve(problem, next_save, t_end)
-    curve, crossing = locate(problem, state, t_end, tried.step.y, accepted, needs_curve)
-    move = Move(accepted, lax.stop_gradient(t_end), at_stop, crossing, fired=())
-    move = move._replace(fired=events.fired(problem, state.watch, move, stop))
-
-    arrival = arrive(problem, state, move, t_end, tried.step.y, curve)
+    move = Move(accepted, lax.stop_gradient(t_end), at_stop, crossing, on_tangent, fired=())
+    t, y = cut_short(problem, state, move, t_end, tried.step.y, curve)
+    move = move._replace(fired=events.fired(problem, state.watch, move, stop, t, y))
+    arrival = arrive(problem, move, t, y, curve)
     return next_state(problem, state, stop, tried, move, arrival), move, arrival, tried.trial.error

@@ -1,4 +1,4 @@
-"""The parts of an iteration: aim a step, look for roots in it, and arrive."""
+"""The parts of an iteration: aim a step, draw the curve across it, and arrive."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from .._methods.curve import Curve
 from .._tracing.rows import read_rows
-from . import events, roots
-from .problem import FINAL_STOP, Problem
-from .state import Arrival, Crossing, Move, State, Stop
+from . import events, watching
+from .problem import FINAL_STOP, Problem, select, where_needed
+from .root_times import with_derivatives
+from .state import Arrival, Move, State, Stop
 from .status import Status
 
 
@@ -48,39 +49,28 @@ def curve_where(needed: Array, problem: Problem, state: State, t_end: Array, y: 
     return Curve(state.t, tau, state.y, y, lax.cond(jnp.any(needed), bulge, lambda: flat))
 
 
-def locate(
-    problem: Problem, state: State, t_end: Array, y: Array, accepted: Array, needs_curve: Array
-) -> tuple[Curve | None, Crossing | None]:
-    """The curve across a step, if anything can need it, and the first root along it."""
-    if not problem.has_roots:
-        is_saving = problem.dense or problem.save_times is not None
-        return curve_where(needs_curve, problem, state, t_end, y) if is_saving else None, None
-    curve = None
-    if problem.roots or (problem.switches and problem.switches.watches_state):
-        curve = curve_where(accepted, problem, state, t_end, y)
-    frozen, start, end, path = lax.stop_gradient((problem, state, t_end, curve))
+def tangent_where(lanes: Array, problem: Problem, state: State, curve: Curve) -> Curve:
+    """The curve, with the solution's tangent line in its place in some lanes."""
 
-    def margins(t: Array) -> Array:
-        return events.margins(frozen, start.watch, t, start.y if path is None else path(t))
+    def end() -> Array:
+        slope = problem.field_in(state.watch.held_modes)(state.t, state.y)
+        return state.y + curve.tau * lax.stop_gradient(slope)  # its derivative may be singular
 
-    crossing = roots.first_crossing(margins, start.t, end, accepted)
-    if problem.derivative_order:
-        crossing = roots.one_at_a_time(crossing, len(problem.roots))
-    return curve or curve_where(needs_curve | crossing.found, problem, state, t_end, y), crossing
+    y_next = where_needed(lanes, end, curve.y_next)
+    return curve._replace(y_next=y_next, bulge=jnp.where(lanes, 0, curve.bulge))
 
 
-def arrive(
+def cut_short(
     problem: Problem, state: State, move: Move, t: Array, y: Array, curve: Curve | None
-) -> Arrival:
-    """Cut a step to `(t, y)` short at its crossing, and apply the jumps of the events that fire."""
-    if move.crossing is not None and curve is not None:
+) -> tuple[Array, Array]:
+    """Where a step to `(t, y)` ends, given its crossing."""
+    if move.crossing is None or curve is None:
+        return t, y
+    margins = watching.margins_along(problem, state, curve)
+    is_instant = watching.is_instant(lax.stop_gradient(state.t), move.t_end, move.crossing)
+    root = with_derivatives(margins, move.crossing, state.t, is_instant, problem.derivative_order)
+    return select(move.crossing.found, (root, curve(root)), (t, y))
 
-        def margins(t: Array) -> Array:
-            return events.margins(problem, state.watch, t, curve(t))
 
-        root = roots.with_derivatives(margins, move.crossing, problem.derivative_order)
-        t, y = (
-            jnp.where(move.crossing.found, root, t),
-            jnp.where(move.crossing.found, curve(root), y),
-        )
+def arrive(problem: Problem, move: Move, t: Array, y: Array, curve: Curve | None) -> Arrival:
     return Arrival(t, y, events.jump(problem, move.fired, t, y), curve)

@@ -9,29 +9,34 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._control.controller import Controller
 from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import Function
-from .._tracing.switches import Switched
+from .._tracing.switches import Switch, Switched
 
 # In place of an event's number, in the table of stops.
 PLAIN_STOP, FINAL_STOP = -1, -2
 
 
 class Switches(eqx.Module):
-    margins: Function
-    next_modes: Function
-    watches_state: bool = eqx.field(static=True)
+    """The switches of one function. `Switched` describes their checks."""
+
+    checks: Function
+    held: tuple[Switch, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, found: Switched, params: Sequence[Array]) -> Switches | None:
         if not found.num_modes:
             return None
-        margins, modes = (Function.of(p, params) for p in (found.margins, found.next_modes))
-        return cls(margins, modes, found.watches_state)
+        return cls(Function.of(found.checks, params), found.switches)
+
+    @property
+    def num_modes(self) -> int:
+        return sum(switch.size for switch in self.held)
 
 
 class Trigger(eqx.Module):
@@ -40,8 +45,9 @@ class Trigger(eqx.Module):
     g: Function | None
     jump: Function | None
     direction: int = eqx.field(static=True)
-    terminal: bool = eqx.field(static=True)
+    terminal: int = eqx.field(static=True)  # the firing that ends the solve, or 0
     keep: int = eqx.field(static=True)
+    switches: Switches | None = None  # those inside g
 
 
 class SaveTimes(NamedTuple):
@@ -88,15 +94,38 @@ class Problem(eqx.Module):
         return {i: event.g for i, event in enumerate(self.triggers) if event.g is not None}
 
     @property
+    def all_switches(self) -> list[Switches]:
+        """In the order of their modes. The field's come first."""
+        return [x for x in (self.switches, *(event.switches for event in self.triggers)) if x]
+
+    def modes_where(self, test: Callable[[Switch], bool]) -> np.ndarray:
+        """A mask `(modes, 1)`."""
+        held = [switch for switches in self.all_switches for switch in switches.held]
+        return np.repeat(list(map(test, held)), [x.size for x in held]).astype(bool)[:, None]
+
+    @property
+    def num_modes(self) -> int:
+        return sum(switches.num_modes for switches in self.all_switches)
+
+    @property
+    def num_margins(self) -> int:
+        return len(self.roots) + 2 * self.num_modes
+
+    @property
     def has_roots(self) -> bool:
-        return bool(self.roots) or self.switches is not None
+        return self.num_margins > 0
 
     def field_in(self, modes: Array) -> Field:
-        return Field(self.field, modes, self.stop_times[-1])
+        count = self.switches.num_modes if self.switches else 0
+        return Field(self.field, modes[:count], self.stop_times[-1])
 
     def free_modes(self) -> Array:
-        count = self.switches.next_modes.size if self.switches else 0
-        return jnp.full((count, *self.t0.shape), jnp.nan, self.t0.dtype)
+        return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)
+
+    def time_scale(self, t: Array, step: Array) -> Array:
+        """The span, unless that is so long as to stand for "until something happens"."""
+        so_far = jnp.abs(t - self.t0) + jnp.abs(step)
+        return jnp.minimum(jnp.abs(self.stop_times[-1] - self.t0), 1e3 * so_far)
 
     def observed(self, t: Array, y: Array) -> Array:
         return y if self.observe is None else self.observe(t, y)

@@ -1,7 +1,8 @@
-"""Find where the first of several smooth margins turns negative within a step.
+"""Find where the first of several margins turns negative within a step.
 
 Comparing signs at the two ends would miss a pair of close roots. So the search walks along the
-step, and passes an interval only when a bound shows that every margin stays positive on it.
+step, and passes an interval only when a bound shows that every margin stays positive on it. A
+margin need not be smooth: a jump, or the edge of its domain, is found by bisection.
 """
 
 from __future__ import annotations
@@ -25,7 +26,20 @@ _INNER = (0.381966, 0.707107)  # irrational fractions, so that no period hides b
 _S = np.polynomial.Polynomial([0, 1])
 _BERNSTEIN = [math.comb(4, k) * _S**k * (1 - _S) ** (4 - k) for k in range(5)]
 _CAUTION = 12  # misses, to be allowed for in the middle coefficient
+_RELIEF = 64
 _MAX_INTERVALS = 500  # after this many the step ends where the search got to
+
+
+def tie(like: Array) -> float:
+    """The margin of something that has happened, although it lies right on its threshold."""
+    return -float(jnp.finfo(like.dtype).tiny)
+
+
+class Rows(NamedTuple):
+    """What an exact tie means for each margin. Both masks have the shape `(margins, 1)`."""
+
+    is_event: np.ndarray  # it counts only if the margin rests there
+    steps_past: np.ndarray  # it counts only if it lasts to the next time there is
 
 
 class _Sample(NamedTuple):
@@ -33,59 +47,115 @@ class _Sample(NamedTuple):
     value: Array
     slope: Array  # in the direction of the step
 
+    @property
+    def is_tie(self) -> Array:
+        return self.value == tie(self.value)
+
+    def has_root_within(self, distance: Array) -> Array:
+        return (self.slope < 0) & (jnp.abs(self.value) <= -self.slope * distance)
+
 
 class _Search(NamedTuple):
-    left: _Sample  # everything up to here is clear
+    t: Array  # everything up to here is clear
     width: Array
-    boost: Array  # widens the narrowest interval while round-off keeps a margin at zero
+    bound: Array  # how far ahead of that something is known to happen
+    blind: Array  # (margins,): the width below which its samples are believed without a bound
+    approach: tuple[Array, Array]  # when the events were last positive, and which then neared zero
     searching: Array
     crossing: Crossing
     examined: Array
 
 
-def first_crossing(margins: Margins, t: Array, t_end: Array, active: Array) -> Crossing:
-    """A found crossing lies just past the root, within the resolution of time."""
+def first_crossing(
+    margins: Margins, rows: Rows, t: Array, t_end: Array, active: Array, boost: Array
+) -> Crossing:
+    """A found crossing is the first floating-point time past the root, if `boost` is 1."""
     direction, length = jnp.sign(t_end - t), jnp.abs(t_end - t)
+    near = jnp.finfo(t.dtype).eps ** 0.6 * (jnp.abs(t) + length)
 
     def sample(at: Array) -> _Sample:
         return _Sample(at, *jax.jvp(margins, (at,), (direction,)))
 
     def examine(search: _Search) -> _Search:
-        left = search.left
-        narrowest = search.boost * resolution(jnp.abs(left.t) + 1e-3 * length)
-        remaining = jnp.abs(t_end - left.t)
+        narrowest = 0.3 * boost * resolution(jnp.abs(search.t) + 1e-3 * length)
+        remaining = jnp.abs(t_end - search.t)
         width = jnp.minimum(jnp.where(search.width > narrowest, search.width, narrowest), remaining)
-        is_last = width >= remaining
-        end = jnp.where(is_last, t_end, left.t + direction * width)
-        samples = lax.map(sample, jnp.stack([*(left.t + s * (end - left.t) for s in _INNER), end]))
-        *inner, right = (_Sample(*parts) for parts in zip(*samples, strict=True))
-        clear = _is_clear(left, right, inner)
-        forced = ~clear & (width <= 1.5 * narrowest)
-        passed = clear | forced
+        end = jnp.where(width >= remaining, t_end, search.t + direction * width)
+        times = [search.t, *(search.t + s * (end - search.t) for s in _INNER), end]
+        samples = lax.map(sample, jnp.stack(times))
+        left, *inner, right = (_Sample(*parts) for parts in zip(*samples, strict=True))
+        is_last, is_narrowest = end == t_end, width <= 1.2 * narrowest
+        differs = jnp.any(jnp.stack([_differs(left, x, rows) for x in (*inner, right)]), (0, 1))
+        in_doubt = _may_dip(left, right, inner)
+        passed = is_narrowest | ~(differs | jnp.any(in_doubt & (width > search.blind), axis=0))
+        blind = jnp.where(
+            passed, _relieved(search.blind, width, left, right, in_doubt), search.blind
+        )
+        approach = _approach(search.approach, left, rows, near)
+        crossing = _crossing_at(left, right, rows, approach, is_last, length)
         gives_up = passed & ~is_last & (search.examined >= _MAX_INTERVALS)
-        found = search.searching & ((forced & jnp.any(right.value < 0, axis=0)) | gives_up)
+        found = search.searching & ((is_narrowest & crossing.found) | gives_up)
+        bound = jnp.where(differs, width, search.bound)
+        bound = jnp.where(passed, jnp.where(bound > width, bound - width, jnp.inf), bound)
         return _Search(
-            left=select(passed, right, left),
-            width=jnp.where(passed, _widened(width, right), width * _narrowing(left, right)),
-            boost=jnp.where(forced, 2 * search.boost, jnp.where(clear, 1, search.boost)),
+            t=jnp.where(passed, end, search.t),
+            width=jnp.where(
+                passed, _widened(width, right, bound, blind), width * _narrowing(left, right)
+            ),
+            bound=bound,
+            blind=jnp.minimum(blind, length / 16),
+            approach=approach,
             searching=search.searching & ~found & ~(passed & is_last),
-            crossing=select(found, _crossing_at(right, found), search.crossing),
+            crossing=select(found, crossing._replace(found=found), search.crossing),
             examined=search.examined + 1,
         )
 
-    first = sample(t)
-    nothing = Crossing.none(t_end, len(first.value))
-    start = _Search(first, length, jnp.ones_like(t), active & (length > 0), nothing, jnp.int32(0))
+    nothing, searching = Crossing.none(t_end, len(rows.is_event)), active & (length > 0)
+    approach, unbounded = (t, nothing.crossed), length + jnp.inf
+    blind = jnp.broadcast_to(jnp.finfo(t.dtype).eps ** 0.75 * length, nothing.crossed.shape)
+    start = _Search(t, length, unbounded, blind, approach, searching, nothing, jnp.int32(0))
     return lax.while_loop(lambda search: jnp.any(search.searching), examine, start).crossing
 
 
-def _crossing_at(sample: _Sample, found: Array) -> Crossing:
-    crossed = sample.value < 0
-    blur = jnp.max(jnp.where(crossed & (sample.slope < 0), sample.value / sample.slope, 0), axis=0)
-    return Crossing(found, sample.t, crossed, jnp.zeros_like(crossed), blur)
+def _approach(
+    earlier: tuple[Array, Array], left: _Sample, rows: Rows, near: Array
+) -> tuple[Array, Array]:
+    if not rows.is_event.any():
+        return earlier
+    has_arrived = jnp.any(earlier[1] & (left.value <= 0), axis=0)
+    return select(has_arrived, earlier, (left.t, rows.is_event & left.has_root_within(near)))
 
 
-def _is_clear(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
+def _crossing_at(
+    left: _Sample,
+    right: _Sample,
+    rows: Rows,
+    approach: tuple[Array, Array],
+    is_last: Array,
+    length: Array,
+) -> Crossing:
+    """What the narrowest of intervals holds."""
+    lasts = left.is_tie & ((right.slope == 0) | ~rows.is_event)
+    waits = right.is_tie & ~lasts & (rows.is_event | (rows.steps_past & ~is_last))
+    # An event may reach zero and then rest there, or be undefined.
+    ends = approach[1] & (jnp.isnan(right.value) | (right.is_tie & ~waits))
+    decides = ((right.value < 0) & ~waits) | ends
+    arrives = jnp.where(rows.is_event, (right.value <= 0) & (right.slope < 0), right.value < 0)
+    crossed = decides | (arrives & jnp.any(decides, axis=0))
+    smooth = crossed & right.has_root_within(1e-3 * length + 8 * resolution(right.t))
+    blur = jnp.max(jnp.where(crossed & (right.slope < 0), right.value / right.slope, 0), axis=0)
+    anchor = jnp.where(jnp.any(ends, axis=0), approach[0], right.t)
+    found, deferred = jnp.any(decides, axis=0), jnp.zeros_like(crossed)
+    return Crossing(found, right.t, crossed, smooth | ends, deferred, blur, anchor)
+
+
+def _differs(left: _Sample, other: _Sample, rows: Rows) -> Array:
+    """Which margins have turned negative, or have entered or left their domains."""
+    is_passing = rows.is_event & left.is_tie & other.is_tie & (other.slope != 0)
+    return ((other.value < 0) & ~is_passing) | (jnp.isnan(left.value) != jnp.isnan(other.value))
+
+
+def _may_dip(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
     """The cubic through both ends lies within the hull of its Bernstein coefficients.
 
     They are written for degree 4, where only the middle one is in doubt; the cubic's misses at the
@@ -105,49 +175,31 @@ def _is_clear(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
             for n in (0, 1)
         )
         misses += jnp.abs(sample.value - value) + jnp.abs(width * sample.slope - slope) / 4
-    return ~jnp.any((b1 < 0) | (b2 < _CAUTION * misses) | (b3 < 0) | (b4 < 0), axis=0)
+    return (b1 < 0) | (b2 < _CAUTION * misses) | (b3 < 0)
 
 
-def _widened(width: Array, right: _Sample) -> Array:
+def _relieved(blind: Array, width: Array, left: _Sample, right: _Sample, in_doubt: Array) -> Array:
+    """Round-off or a jump defeats the bound at any width, so ask less of that margin each time."""
+    is_rounded = (right.value == left.value) & (right.slope < 0) & (left.slope < 0)
+    blind = jnp.where(in_doubt, _RELIEF * blind, blind)
+    return jnp.where(is_rounded, jnp.maximum(blind, 2 * _RELIEF * width), blind)
+
+
+def _widened(width: Array, right: _Sample, bound: Array, blind: Array) -> Array:
     """After a clear interval: further, but just short of the root that Newton's method expects."""
     approaching = (right.value > 0) & (right.slope < 0)
-    distance = jnp.min(jnp.where(approaching, -right.value / right.slope, jnp.inf), axis=0)
-    return jnp.minimum(4 * width, 0.999 * distance)
+    distances = jnp.maximum(-right.value / right.slope, blind / _RELIEF)
+    distance = jnp.min(jnp.where(approaching, distances, jnp.inf), axis=0)
+    return jnp.minimum(4 * width, jnp.where(distance < 1.5 * bound, 0.999 * distance, bound / 2))
 
 
 def _narrowing(left: _Sample, right: _Sample) -> Array:
     """After a doubtful one: just short of the root that a secant expects, or else half as far."""
-    secant = jnp.where(right.value < 0, left.value / (left.value - right.value), jnp.inf)
-    fraction = jnp.min(jnp.where(jnp.isnan(secant), 0.5, secant), axis=0)
+    drop = left.value - right.value
+    # A margin that ends flat has jumped or come to rest, and a secant says nothing about where.
+    is_telling = (right.value < 0) & (drop < -1e3 * right.slope * jnp.abs(right.t - left.t))
+    secant = jnp.where(is_telling, left.value / drop, jnp.where(right.value < 0, 0.5, jnp.inf))
+    fraction = jnp.min(
+        jnp.where((left.value < 0) & (right.value < 0) & ~left.is_tie, 0, secant), axis=0
+    )
     return jnp.where(fraction <= 1, jnp.clip(0.99 * fraction, 0.01), 0.5)
-
-
-def one_at_a_time(crossing: Crossing, num_events: int) -> Crossing:
-    """Roots that coincide still move apart as parameters change, so each needs its own move."""
-    rows = np.arange(len(crossing.crossed), dtype=np.int32)[:, None]
-    owners = np.where(rows < num_events, rows, (rows + num_events) // 2)
-    is_first = owners == jnp.min(jnp.where(crossing.crossed, owners, len(rows)), axis=0)
-    crossed = crossing.crossed
-    return crossing._replace(crossed=crossed & is_first, deferred=crossed & ~is_first)
-
-
-def with_derivatives(margins: Margins, crossing: Crossing, order: int) -> Array:
-    """The time of the crossing, with the derivatives that the implicit function theorem gives it.
-
-    Each correction leaves the value alone and makes one more order of derivative exact.
-    """
-    numbers = jnp.arange(len(crossing.crossed))[:, None]
-    first = numbers == jnp.min(jnp.where(crossing.crossed, numbers, len(numbers)), axis=0)
-
-    def margin(t: Array) -> Array:
-        return jnp.sum(jnp.where(first, margins(t), 0), axis=0)
-
-    t = crossing.t
-    if order:
-        slope = lax.stop_gradient(jax.jvp(margin, (t,), (jnp.ones_like(t),))[1])
-        # A margin that jumps, because another switch did, has no slope and no root of its own.
-        gain = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
-        for _ in range(order):
-            value = margin(t)
-            t = t - gain * (value - lax.stop_gradient(value))
-    return t

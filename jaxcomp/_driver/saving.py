@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control.controller import resolution
 from .._methods.curve import Curve
 from .._tracing.rows import read_rows, with_rows
 from .problem import Problem, select
@@ -79,7 +80,33 @@ def empty_stores(problem: Problem) -> Stores:
 def needs_curve(problem: Problem, next_save: Array | None, t: Array) -> Array:
     if next_save is None or problem.dense:
         return jnp.full(t.shape, problem.dense)
-    return _is_due(problem, next_save, t)
+    return _is_due(problem, next_save, t + _slack(problem, t) if problem.triggers else t)
+
+
+def saves_near_events(problem: Problem) -> bool:
+    return problem.save_times is not None and bool(problem.triggers)
+
+
+def saved_to(problem: Problem, state: State, move: Move, t: Array) -> Array | None:
+    """A save time that only round-off puts after an event counts as the time of that event."""
+    if state.saved_to is None:
+        return None
+    t = lax.stop_gradient(t)
+    reach = t + jnp.where(jnp.any(jnp.stack(move.fired), axis=0), _slack(problem, t), 0)
+    is_further = move.accepted & (problem.direction * (reach - state.saved_to) > 0)
+    return jnp.where(is_further, reach, state.saved_to)
+
+
+def _slack(problem: Problem, t: Array) -> Array:
+    return lax.stop_gradient(
+        2 * problem.direction * resolution(jnp.maximum(abs(t), abs(problem.t0)))
+    )
+
+
+def on_curve(curve: Curve, t: Array) -> Array:
+    """The state at a save time, which may lie past the end of the curve by round-off."""
+    excess = lax.stop_gradient(t - curve.t - curve.tau)
+    return curve(jnp.where(excess * curve.tau > 0, t - excess, t))
 
 
 def _is_due(problem: Problem, index: Array, t: Array) -> Array:
@@ -129,22 +156,24 @@ def store(
         stores = stores._replace(step_ends=with_rows(stores.step_ends, step, move.t_end))
     if problem.save_times is None:
         return stores
-    next_save, ys = _save_due(problem, stores, move.accepted, arrival)
+    next_save, ys = _save_due(problem, stores, state, move, arrival)
     return stores._replace(next_save=next_save, ys=ys)
 
 
-def _save_due(problem: Problem, stores: Stores, accepted: Array, arrival: Arrival) -> Any:
+def _save_due(problem: Problem, stores: Stores, state: State, move: Move, arrival: Arrival) -> Any:
     """Evaluate the curve at every save time that the step has passed."""
     saves, curve = problem.save_times, arrival.curve
     assert saves is not None and curve is not None
+    reach = saved_to(problem, state, move, arrival.t)
 
     def is_due(index: Array) -> Array:
-        return accepted & _is_due(problem, index, arrival.t)
+        return move.accepted & _is_due(problem, index, arrival.t if reach is None else reach)
 
     def save(carry: Any) -> Any:
         index, ys, due = carry
         t, row = read_rows(saves.ts, index), jnp.where(due, read_rows(saves.rows, index), -1)
-        return index + due, with_rows(ys, row, problem.observed(t, curve(t))), is_due(index + due)
+        saved = problem.observed(t, curve(t) if reach is None else on_curve(curve, t))
+        return index + due, with_rows(ys, row, saved), is_due(index + due)
 
     start = stores.next_save, stores.ys, is_due(stores.next_save)  # type: ignore[arg-type]
     return lax.while_loop(lambda carry: jnp.any(carry[2]), save, start)[:2]

@@ -1,55 +1,180 @@
-"""Change the modes of the field's switches, and notice when that makes no progress."""
+"""Change the modes of the switches, and let go of those that are not worth landing on."""
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._control.controller import resolution
-from .problem import Problem, where_needed
-from .state import Arrival, Crossing, Move, Watch
+from .problem import Problem, select, where_needed
+from .roots import tie
+from .state import Arrival, Move, SwitchState
 
-MAX_STALLS = 12  # roots in a row with no time between them
-
-
-def count_stalls(watch: Watch, t: Array, move: Move, crossing: Crossing) -> Array:
-    eps, length = jnp.finfo(t.dtype).eps, jnp.abs(move.t_end - t)
-    # A margin that jumps looks very blurred, hence the upper limit.
-    blur = jnp.clip(crossing.blur - resolution(t), 0, eps**0.5 * (jnp.abs(t) + length))
-    instant = 32 * resolution(t) + 256 * blur + eps**0.6 * length
-    stalled = crossing.found & (jnp.abs(crossing.t - t) <= instant)
-    # Neither a move that is one of several at an instant, nor a pause in the search, tells.
-    tells = ~jnp.any(crossing.deferred, axis=0) & (~crossing.found | jnp.any(crossing.crossed, 0))
-    return jnp.where(move.accepted & tells, jnp.where(stalled, watch.stalls + 1, 0), watch.stalls)
+# A limiter on a grid has kinks without end. After so many in a row, in an array of more than so
+# many switches, error control takes over for so many steps.
+_MAX_KINKS, _WIDE, _STEPS_WITHOUT_KINKS = 8, 32, 64
+# A pulse is unresolved if it lasts fewer spacings of time, each worth more tolerances, than this.
+_UNRESOLVED = 128
 
 
-def is_passing_kink(watch: Watch) -> Array:
-    """A solution that rests on a continuous kink takes one step with no eye on the switches."""
-    return watch.is_free & (watch.stalls == MAX_STALLS)
+def start(problem: Problem, t: Array, y: Array) -> SwitchState | None:
+    if not problem.num_modes:
+        return None
+    modes, zero = _refreshed(problem, t, y, problem.free_modes()), jnp.zeros(t.shape, jnp.int32)
+    may_blur = y.dtype == jnp.float32 and not _on_state(problem).all()
+    last_jump = (t, jnp.zeros_like(y)) if may_blur else None
+    return SwitchState(
+        modes, jnp.zeros(modes.shape, bool), zero, zero > 0, zero, last_jump, zero > 0
+    )
 
 
-def update_modes(
-    problem: Problem, watch: Watch, move: Move, arrival: Arrival, changed: Array, unusable: Array
-) -> tuple[Watch, Array]:
-    """Switches are let go for a step if a held branch leaves its domain, or a kink stalls them."""
-    assert problem.switches is not None and move.crossing is not None
-    t, y, next_modes = arrival.t, arrival.y_after_jumps, problem.switches.next_modes
-    changed |= watch.is_free & move.accepted
-    modes = where_needed(changed, lambda: next_modes(t, y, watch.modes), watch.modes)
-    deferred = move.crossing.deferred[len(problem.roots) :]
-    modes = jnp.where(deferred[::2] | deferred[1::2], watch.modes, modes)
-    by_event = jnp.any(move.crossing.crossed[: len(problem.roots)], axis=0)
-    stalled = move.accepted & (watch.stalls == MAX_STALLS) & ~by_event
-    on_kink = where_needed(stalled, lambda: ~_jumps(problem, t, y, watch.modes, modes), stalled)
-    is_free = jnp.where(move.accepted, on_kink, watch.is_free | unusable)
-    return watch._replace(modes=modes, is_free=is_free), changed | (is_free != watch.is_free)
+def margins(problem: Problem, switches: SwitchState, t: Array, y: Array) -> Array:
+    """Those below each mode, then those above, with the signs that the true outcomes call for."""
+    modes = switches.watched_modes
+    below, above, actual = _checks(problem, t, y, modes)
+    is_free = jnp.isnan(modes)
+    is_wrong = ~is_free & (actual != modes)
+    are_wrong = jnp.stack([is_wrong & ~(below > above), is_wrong & (below > above)])
+    both = jnp.where(is_free, 1, jnp.stack([below, above]))
+    return _with_sign(both, are_wrong).reshape(-1, len(t))
 
 
-def _jumps(problem: Problem, t: Array, y: Array, old_modes: Array, new_modes: Array) -> Array:
-    """Whether the field differs between two modes by enough to matter over the whole span."""
-    both = jnp.stack([old_modes, new_modes])
-    old, new = lax.map(lambda modes: problem.field_in(modes)(t, y), both)
-    drift = jnp.abs((new - old) * (problem.stop_times[-1] - problem.t0))
-    precision, scale = jnp.finfo(y.dtype).eps ** 0.5, problem.control.scale(y)
-    negligible = precision * jnp.abs(y) + (precision if scale is None else scale)
-    return jnp.any(drift > negligible, axis=0)
+@jax.custom_jvp
+def _with_sign(margin: Array, is_wrong: Array) -> Array:
+    negative = jnp.where(margin < tie(margin), margin, tie(margin))
+    return jnp.where(is_wrong, negative, jnp.where(margin == jnp.inf, 1, jnp.maximum(margin, 0)))
+
+
+@_with_sign.defjvp
+def _with_sign_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    margin, is_wrong = primals
+    has_slope = jnp.isfinite(margin) & (is_wrong | (margin >= 0))
+    return _with_sign(margin, is_wrong), jnp.where(has_slope, tangents[0], 0)
+
+
+def watches_state(problem: Problem, switches: SwitchState) -> Array:
+    return jnp.any(_on_state(problem) & ~switches.loose, axis=0)
+
+
+def update(
+    problem: Problem,
+    old: SwitchState,
+    move: Move,
+    arrival: Arrival,
+    changed: Array,
+    is_stalled: Array,
+    is_stuck: Array,
+) -> tuple[SwitchState, Array]:
+    """The next state, and where the field has changed. A stuck step gets a last try, all free."""
+    assert move.crossing is not None
+    t, y, events = arrival.t, arrival.y_after_jumps, len(problem.roots)
+    crossed, deferred = (
+        _by_mode(x[events:]) for x in (move.crossing.crossed, move.crossing.deferred)
+    )
+    # Anything else that happens may turn a harmless switch into a jump.
+    is_quiet = ~changed | (is_stalled & jnp.any(crossed, axis=0))
+    loose_for = jnp.where(is_quiet, jnp.maximum(old.loose_for - (move.accepted & ~changed), 0), 0)
+    loose = old.loose & (loose_for > 0)
+    changed |= move.accepted & (old.is_free | jnp.any(loose != old.loose, axis=0))
+    kept = jnp.where(deferred, old.modes, jnp.nan)
+    modes = where_needed(changed, lambda: _refreshed(problem, t, y, kept), old.modes)
+    is_free = jnp.where(move.accepted, False, old.is_free | is_stuck)
+    new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
+    new = _after_crossing(problem, old, new, move, arrival, crossed, is_stalled)
+    return new, changed | (is_free != old.is_free)
+
+
+def _after_crossing(
+    problem: Problem,
+    old: SwitchState,
+    new: SwitchState,
+    move: Move,
+    arrival: Arrival,
+    crossed: Array,
+    is_stalled: Array,
+) -> SwitchState:
+    """Measure the field's jump, where something depends on whether it really is one."""
+    t, y, wide = arrival.t, arrival.y_after_jumps, _wide(problem)
+    is_stalled &= jnp.any(crossed, axis=0)
+    in_crowd = jnp.any(crossed & wide, axis=0)
+    in_time = jnp.any(crossed & ~_on_state(problem), axis=0) & (old.last_jump is not None)
+    points = [(t, y)]
+    if wide.any() and arrival.curve is not None:
+        points.append((move.t_end, arrival.curve.y_next))
+
+    def measure() -> Array:
+        return _differences(problem, points, old.modes, new.modes)
+
+    blank = jnp.zeros((len(points), *y.shape), y.dtype)
+    jump, *later = where_needed(is_stalled | in_crowd | in_time, measure, blank)
+    negligible = _negligible(problem, y)
+    is_kink = jnp.all(abs(jump) * problem.time_scale(t, move.t_end - t) <= negligible, axis=0)
+    new = _let_go(new, is_stalled & is_kink, crossed, 1)
+    if later:
+        has_effect = jnp.any(later[0] != 0, axis=0)
+        kinks = jnp.where(in_crowd & is_kink, old.kinks + has_effect, 0)
+        kinks = jnp.where(move.accepted, kinks, old.kinks)
+        new = _let_go(new._replace(kinks=kinks), kinks >= _MAX_KINKS, wide, _STEPS_WITHOUT_KINKS)
+    return _timing_pulses(new, in_time & ~is_kink, t, jump, negligible)
+
+
+def _let_go(state: SwitchState, lanes: Array, modes: Array | np.ndarray, steps: int) -> SwitchState:
+    loose_for = jnp.where(lanes, jnp.maximum(state.loose_for, steps), state.loose_for)
+    kinks = jnp.where(lanes, 0, state.kinks)
+    return state._replace(loose=state.loose | (lanes & modes), loose_for=loose_for, kinks=kinks)
+
+
+def _timing_pulses(
+    state: SwitchState, jumps: Array, t: Array, jump: Array, negligible: Array
+) -> SwitchState:
+    if state.last_jump is None:
+        return state
+    (before, earlier), spacing = state.last_jump, jnp.finfo(t.dtype).eps * abs(t)
+    undone = jnp.where(jump * earlier < 0, jnp.minimum(abs(jump), abs(earlier)), 0)
+    matters = jnp.any(undone * spacing > _UNRESOLVED * negligible, axis=0)
+    is_unresolved = jumps & matters & (abs(t - before) < _UNRESOLVED * spacing)
+    last_jump = select(jumps, (t, jump), state.last_jump)
+    return state._replace(last_jump=last_jump, is_unresolved=state.is_unresolved | is_unresolved)
+
+
+def _differences(
+    problem: Problem, points: list[tuple[Array, Array]], old: Array, new: Array
+) -> Array:
+    """The field in the new modes less that in the old, at each point."""
+    cases = [(*point, modes) for point in points for modes in (old, new)]
+    columns = tuple(map(jnp.stack, zip(*cases, strict=True)))
+    slopes = lax.map(lambda case: problem.field_in(case[2])(*case[:2]), columns)
+    return slopes[1::2] - slopes[::2]
+
+
+def _negligible(problem: Problem, y: Array) -> Array:
+    scale = problem.control.scale(y)
+    return jnp.finfo(y.dtype).eps ** (2 / 3) * (1 + abs(y)) if scale is None else scale
+
+
+def _refreshed(problem: Problem, t: Array, y: Array, kept: Array) -> Array:
+    """The true modes in place of the NaN in `kept`."""
+    return jnp.where(jnp.isnan(kept), _checks(problem, t, y, kept)[2], kept)
+
+
+def _checks(problem: Problem, t: Array, y: Array, modes: Array) -> Array:
+    parts = lax.split(modes, [switches.num_modes for switches in problem.all_switches])
+    pairs = zip(problem.all_switches, parts, strict=True)
+    return jnp.concatenate([x.checks(t, y, part).reshape(3, -1, len(t)) for x, part in pairs], 1)
+
+
+def _by_mode(margins: Array) -> Array:
+    return jnp.logical_or(*jnp.split(margins, 2))
+
+
+def _on_state(problem: Problem) -> np.ndarray:
+    return problem.modes_where(lambda switch: switch.on_state)
+
+
+def _wide(problem: Problem) -> np.ndarray:
+    """Derivatives land on everything, since one real jump among the kinks would be lost to them."""
+    wide = problem.modes_where(lambda switch: switch.on_state and switch.size > _WIDE)
+    return wide & (problem.derivative_order == 0)

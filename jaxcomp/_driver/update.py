@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import events
+from . import saving, watching
 from .attempt import Attempt
 from .probe import Probe, awakened, first_tangent
 from .problem import FINAL_STOP, Problem, select, where_needed
@@ -19,7 +19,7 @@ def first_state(problem: Problem, probe: Probe | None) -> State:
     frozen = lax.stop_gradient(problem)
     t, y = frozen.t0, frozen.y0
     slope = frozen.field_in(problem.free_modes())(t, y)
-    watch = events.start(frozen, t, y, slope)
+    watch = watching.start(frozen, t, y, slope)
     finite = jnp.all(jnp.isfinite(y) & jnp.isfinite(slope), axis=0)
     zero = jnp.zeros(t.shape, jnp.int32)
     return State(
@@ -33,6 +33,7 @@ def first_state(problem: Problem, probe: Probe | None) -> State:
         next_stop=zero,
         num_steps=zero,
         num_rejected=zero,
+        saved_to=t if saving.saves_near_events(problem) else None,
         started=jnp.zeros(t.shape, bool),
     )
 
@@ -42,11 +43,11 @@ def next_state(
 ) -> State:
     moved = arrival.t, arrival.y_after_jumps, tried.probe
     t, y, probe = select(move.accepted, moved, (state.t, state.y, state.probe))
-    if probe is not None and move.fired:  # a jump may wake derivatives that had died away
-        probe = awakened(problem, probe, jnp.any(jnp.stack(move.fired), axis=0), y)
     running = state.status == RUNNING
     rejected = running & ~move.accepted
-    watch, changed = events.update(problem, state, move, arrival, rejected & ~tried.trial.usable)
+    watch, changed = watching.update(problem, state, move, arrival, rejected & tried.verdict.stuck)
+    if probe is not None and changed is not None:  # a jump may wake derivatives that had died away
+        probe = awakened(problem, probe, changed & move.accepted, y)
     pace = tried.verdict.pace
     if move.crossing is not None:
         pace = select(move.crossing.found, problem.control.interrupted(state.pace, pace), pace)
@@ -63,6 +64,7 @@ def next_state(
         next_stop=state.next_stop + move.reaches_stop,
         num_steps=state.num_steps + (t != state.t),
         num_rejected=state.num_rejected + rejected,
+        saved_to=saving.saved_to(problem, state, move, t),
         started=state.started | move.accepted,
     )
     status = _status(problem, state, after, stop, tried, move)
@@ -79,11 +81,12 @@ def _fresh_memory(problem: Problem, watch: Watch, t: Array, y: Array) -> Any:
 def _status(
     problem: Problem, before: State, after: State, stop: Stop, tried: Attempt, move: Move
 ) -> Array:
-    # Letting the switches go gives a stuck step one more chance.
-    stuck = tried.verdict.stuck & ~(after.watch.is_free & ~before.watch.is_free)
+    stuck = tried.verdict.stuck
+    if before.watch.switches is not None:  # letting them go gives the step one more chance
+        stuck &= before.watch.switches.is_free
     y = lax.stop_gradient(after.y)
     first_that_holds = [
-        *events.endings(problem, after.watch, move, y),
+        *watching.endings(problem, after.watch, move, stop, y),
         (move.reaches_stop & (stop.event == FINAL_STOP), stop.status),
         (problem.control.too_fine(y), Status.TOLERANCE_TOO_SMALL),
         (stuck & tried.step.diverged, Status.NEWTON_DIVERGED),

@@ -17,7 +17,8 @@ class Event(eqx.Module):
     Args:
         g: A scalar function. A root at the start of the solve does not fire.
         direction: 1 to fire only where g rises as the solve proceeds, -1 only where it falls.
-        terminal: Whether to end the solve. By default yes, unless there is a `jump` or `at`.
+        terminal: Whether to end the solve, or the number of the firing that does. By default the
+            first does, unless there is a `jump` or `at`.
         jump: `jump(t, y, args)` gives the state to go on from, such as after a dose or a bounce.
         at: Times to fire at, in place of `g`. One at t0 fires; one at t1 is left to the next solve.
         keep: How many firings `Solution.events` has room for. If recording is all that the event
@@ -28,7 +29,7 @@ class Event(eqx.Module):
     jump: Callable[..., Any] | None
     at: Any
     direction: int = eqx.field(static=True)
-    terminal: bool = eqx.field(static=True)
+    terminal: bool | int = eqx.field(static=True)
     keep: int = eqx.field(static=True)
 
     def __init__(
@@ -36,7 +37,7 @@ class Event(eqx.Module):
         g: Callable[..., Any] | None = None,
         *,
         direction: int = 0,
-        terminal: bool | None = None,
+        terminal: bool | int | None = None,
         jump: Callable[..., Any] | None = None,
         at: Any = None,
         keep: int | None = None,
@@ -49,7 +50,11 @@ class Event(eqx.Module):
             raise ValueError(f"direction must be -1, 0 or 1, not {direction!r}.")
         self.g, self.jump, self.direction = g, jump, int(direction)
         self.at = None if at is None else as_times(at, "at")
-        self.terminal = jump is None and at is None if terminal is None else bool(terminal)
+        self.terminal = jump is None and at is None if terminal is None else _firings(terminal)
         if keep is None:
-            keep = 1 if self.terminal else 256 if at is None else max(1, len(self.at))
+            keep = int(self.terminal) or (256 if at is None else max(1, len(self.at)))
         self.keep = positive_integer(keep, "keep")
+
+
+def _firings(terminal: bool | int) -> bool | int:
+    return bool(terminal) if terminal in (0, 1) else positive_integer(terminal, "terminal", 0)

@@ -1,0 +1,17 @@
+"""Find the switches in a function, and rewrite it so that the loop can hold and check them.
+
+With every switch held in one mode a field is smooth, even past the point where that mode stops
+being right. The loop steps with it, finds that point, and changes the mode there.
+"""
+
+from .finding import Switch, can_rest, is_defined_everywhere, unheld_jumps
+from .holding import Switched, with_switches
+
+__all__ = [
+    "Switch",
+    "Switched",
+    "can_rest",
+    "is_defined_everywhere",
+    "unheld_jumps",
+    "with_switches",
+]

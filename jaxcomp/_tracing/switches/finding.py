@@ -1,0 +1,168 @@
+"""Decide which operations to hold.
+
+Every jump that moves with t or y is held, and every kink in time. A kink in the state is left to
+error control, since a network has thousands, unless a jump depends on it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..continuation.signs import convergence_tests, reads_only_sign
+from ..interpreter import dependents, is_inexact
+from ..jaxprs import Op, Program, Var
+from ..layout import is_complex
+from ..primitives import BILINEAR, LINEAR, names
+from .continuity import is_continuous_across
+from .flow import Flow
+from .kinds import JUMPS, KINDS, ORDERS
+
+# JAX functions whose switches choose between formulas for one smooth function.
+_SMOOTH_FUNCTIONS = names("""
+    _lstsq _std _var corrcoef det expm expm_frechet hypot i0 i1 isinf log_softmax logaddexp
+    logaddexp2 logmeanexp logsumexp lu pinv polar slogdet softmax softplus solve_sylvester sqrtm
+    standardize
+""")
+# And those whose comparisons make only kinks.
+_KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_plus")
+# So few kinks cost little to land on, and may be the corners of a narrow pulse.
+_FEW = 8
+_TOTAL = LINEAR | BILINEAR | KINDS.keys() | names("cos eq exp logistic ne sin square tanh")
+
+
+class Switch(NamedTuple):
+    """The modes of one held operation."""
+
+    shape: tuple[int, ...]  # the lengths of the loops around it, then the shape of its result
+    on_state: bool  # whether it can move with y, and not only with t
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def find_switches(program: Program) -> dict[Op, Switch]:
+    """In a program of `(t, y, *params)`."""
+    flow = Flow(program)
+    candidates = [op for op in flow.ops if _is_switch(op, flow.programs[op])]
+    if not candidates:
+        return {}
+    t, y = program.inputs[:2]
+    on_time, on_state = _moved_by([t], flow), _moved_by([y], flow)
+    moving = [op for op in candidates if _reads(op, on_time) or _reads(op, on_state)]
+    jumps = {op for op in moving if _jumps(op, flow)}
+    held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
+    return {
+        op: Switch(flow.repeats[op] + op.outputs[0].shape, _reads(op, on_state))
+        for op in moving
+        if op in held or not _reads(op, on_state)
+    }
+
+
+def _is_switch(op: Op, program: Program) -> bool:
+    if op.name not in KINDS or not _SMOOTH_FUNCTIONS.isdisjoint(op.callers):
+        return False
+    operand = op.inputs[-1 if op.name == "searchsorted" else 0]
+    if not jnp.issubdtype(operand.dtype, jnp.floating) or not (
+        op.inputs[0].size * op.outputs[0].size
+    ):
+        return False
+    if op.name == "convert_element_type":
+        return jnp.issubdtype(op.outputs[0].dtype, jnp.integer)
+    if op.name == "bitcast_convert_type":
+        return reads_only_sign(op, program)
+    return op.name != "searchsorted" or op.inputs[0].ndim == 1
+
+
+def _reads(op: Op, variables: set[Var]) -> bool:
+    return any(isinstance(atom, Var) and atom in variables for atom in op.inputs)
+
+
+def _moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
+    """The values that change with the sources while every switch is held."""
+
+    def moves(var: Var) -> bool:
+        maker = flow.makers.get(var)
+        is_stepwise = maker is not None and maker.name in ("ceil", "floor", "round", "sign")
+        return is_inexact(var) and (is_complex(var.dtype) or not is_stepwise)
+
+    return flow.downstream(sources, moves)
+
+
+def _jumps(op: Op, flow: Flow) -> bool:
+    if op.name in ORDERS:
+        return any(map(flow.is_used, op.outputs[1:]))
+    if op.name not in JUMPS or not _KINKED_FUNCTIONS.isdisjoint(op.callers):
+        return False
+    is_few = math.prod(flow.repeats[op]) * op.outputs[0].size <= _FEW
+    return is_few or not is_continuous_across(op, flow.programs[op])
+
+
+def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
+    """A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`.
+
+    It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`, and of `x / abs(x)`.
+    """
+    plain = [op for op in flow.ops if _SMOOTH_FUNCTIONS.isdisjoint(op.callers)]
+    tests = [*jumps, *filter(_tests_equality, plain)]
+    behind = flow.upstream((atom for op in tests for atom in op.inputs), moving.__contains__)
+    divisors = {op.inputs[1] for op in plain if op.name == "div" and isinstance(op.inputs[1], Var)}
+    found = {flow.makers[var] for var in behind if var in flow.makers}
+    found |= {op for op in plain if op.name == "abs" and op.outputs[0] in divisors}
+    predicates = [op.inputs[0] for op in found if op.name == "select_n"]
+    return found | {flow.makers[p] for p in predicates if isinstance(p, Var) and p in flow.makers}
+
+
+def _tests_equality(op: Op) -> bool:
+    if op.name == "convert_element_type":
+        return op.outputs[0].dtype == bool and is_inexact(op.inputs[0])
+    return op.name in ("eq", "ne") and is_inexact(op.inputs[0]) and op.inputs[0] is not op.inputs[1]
+
+
+def can_rest(program: Program) -> bool:
+    """Whether a function has pieces, on one of which it may be constant."""
+    return any(_is_switch(op, program) or _tests_equality(op) for op in program.walk())
+
+
+def is_defined_everywhere(program: Program) -> bool:
+    """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
+    flow = Flow(program)
+    moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
+
+    def is_total(op: Op) -> bool:
+        if op.name in ("div", "rem"):
+            return not (isinstance(op.inputs[1], Var) and op.inputs[1] in moving)
+        return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
+
+    relevant = (op for op in flow.ops if _reads(op, moving) and any(map(is_inexact, op.outputs)))
+    return all(map(is_total, relevant))
+
+
+def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
+    """The jumps that move with the marked inputs, inside operations that cannot be opened."""
+    flow = Flow(program)
+    moving = _moved_by((v for v, mark in zip(program.inputs, marked, strict=True) if mark), flow)
+    closed = (op for op in flow.ops if op.bodies and op.name not in KINDS and _reads(op, moving))
+    return [jump for op in closed for jump in _jumps_inside(op, moving)]
+
+
+def _jumps_inside(closed: Op, moving: set[Var]) -> list[Op]:
+    if not _SMOOTH_FUNCTIONS.isdisjoint(closed.callers):
+        return []
+    # An iteration that stops once its residual is small jumps by no more than that.
+    tests = convergence_tests(closed) if closed.name == "while" else {}
+    found = []
+    for body in closed.bodies:
+        marks = [is_inexact(var) for var in body.inputs]
+        flow, inner = Flow(body), Flow(body).downstream(dependents(body, marks, True), is_inexact)
+        found += unheld_jumps(body, marks) + [
+            op
+            for op in flow.ops
+            if _is_switch(op, flow.programs[op]) and _reads(op, inner) and _jumps(op, flow)
+            if not any(tests.get(op, ())) and not is_continuous_across(op, flow.programs[op])
+        ]
+    return found

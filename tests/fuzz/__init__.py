@@ -1,0 +1,1 @@
+"""Random piecewise problems, solved by jaxcomp and by SciPy between their breaks."""
