@@ -6,10 +6,11 @@ is a second estimate that sees this error. Each component is judged by the large
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods import explicit
@@ -19,15 +20,14 @@ from .._methods.implicit.numbers import constant, part
 from .._methods.implicit.stages import StageEquations
 from .._methods.method import Method, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
-from .._methods.tableau import Tableau
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import lift
 from .._tracing.field import Field
 from .null_rule import null_rule
 from .value_rule import value_rule
 
-# An uncomposed step's error exceeds the composed one's by far more than this.
-_REAL_STEP_WEIGHT = 0.1
+# An error is magnified so much in a difference of slopes, to stand clear of their round-off.
+_MAGNIFICATION = 16.0
 
 
 class Substeps(NamedTuple):
@@ -56,34 +56,52 @@ def substeps_of(
     scale: Any,
 ) -> Substeps:
     if isinstance(base, ExplicitRungeKutta):
-        return _guarded_by_stages(
-            base.tableau.without_estimate(), base.order, gamma, field, y.dtype
-        )
+        return _guarded_by_stages(base, gamma, field, t, y, tau)
     if isinstance(base, ImplicitRungeKutta):
         return _guarded_by_stage_values(base, gamma, field, t, y, tau, memory, scale)
     if base.estimate_order is not None:
         return _guarded_by_own_estimate(base, field)
-    return _guarded_by_real_step(base, field, t, y, tau)
+    return _guarded_by_real_steps(base, field, t, y, tau)
 
 
 def _guarded_by_stages(
-    tableau: Tableau, order: int, gamma: complex, field: Field, dtype: Any
+    base: ExplicitRungeKutta, gamma: complex, field: Field, t: Array, y: Array, tau: Array
 ) -> Substeps:
-    """A weighted sum of the stages of both substeps, which costs no evaluation of the field."""
+    """A weighted sum of the stages of both substeps."""
+    tableau = base.tableau.without_estimate()
+    rule = null_rule(tableau, base.order, gamma)
 
-    def advance(
-        t: Array, y: Array, tau: Array, _: None, weights: Array
-    ) -> tuple[Array, None, Array]:
-        stages = explicit.looped_stages(tableau, field, t, y, tau)
-        y_next = y + tau * explicit.weighted(tableau.b, stages)
-        return y_next, None, tau * explicit.weighted(list(weights), stages)
+    @continued
+    def substep(t: Array, y: Array, h: Array) -> tuple[Array, Array]:
+        stages = explicit.looped_stages(tableau, field, t, y, h)
+        return y + h * explicit.weighted(tableau.b, stages), stages
 
-    def finish(psi: Pair, sums: Pair) -> Step:
-        return Step(psi.re, (sums.re[0] + sums.re[1],))
+    def advance(t: Pair, y: Pair, h: Pair, _: None, weights: Pair) -> tuple[Pair, None, Any]:
+        y_next, stages = substep(t, y, h)
+        stages = lift(stages)
+        real_sum = explicit.weighted(list(weights.re), stages.re)
+        return (
+            y_next,
+            None,
+            (real_sum - explicit.weighted(list(weights.im), stages.im), stages.re[0]),
+        )
 
-    weights = null_rule(tableau, order, gamma)
-    extras = Pair(np.asarray(weights.real, dtype), np.asarray(weights.imag, dtype))
-    return Substeps(continued(advance), finish, extras)
+    def finish(psi: Pair, reports: tuple[Array, Array]) -> Step:
+        sums, first_slopes = reports
+        guard = tau * (sums[0] + sums[1])
+        if not rule.stiff_power:
+            return Step(psi.re, (guard,))
+        amplify = functools.partial(_times_jacobian, field, t, y, tau, first_slopes[0])
+        stiff_part, _ = lax.scan(lambda x, _: (amplify(x), None), guard, length=rule.stiff_power)
+        return Step(psi.re, (guard, rule.stiff_weight * stiff_part))
+
+    return Substeps(advance, finish, constant(rule.weights, y))
+
+
+def _times_jacobian(field: Field, t: Array, y: Array, tau: Array, slope: Array, x: Array) -> Array:
+    """τJx, by a difference from the slope at y. It is zero where that leaves the field's domain."""
+    change = (field(t, y + _MAGNIFICATION * x) - slope) * (tau / _MAGNIFICATION)
+    return jnp.where(jnp.isfinite(change), change, 0)
 
 
 def _guarded_by_stage_values(
@@ -134,13 +152,22 @@ def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
     return Substeps(continued(advance), finish)
 
 
-def _guarded_by_real_step(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
-    """The distance from one real step, which is all that an opaque method can offer."""
+def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
+    """The distance from two real half steps, which is all that an opaque method can offer.
+
+    One whole step would be cheaper, but it agrees with Ψ at some lengths where both are unstable.
+    """
+    # A tenth of a whole step's error covers a smooth Ψ's. The first term covers an unstable one's.
+    weight = max(base.order / 2, 2**base.order / 10)
 
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, None]:
         return base.step(field, t, y, tau).y, None, None
 
+    def half_step(here: Array, start: Array) -> tuple[Array, None]:
+        return base.step(field, start, here, tau / 2).y, None
+
     def finish(psi: Pair, _: None) -> Step:
-        return Step(psi.re, (_REAL_STEP_WEIGHT * (psi.re - base.step(field, t, y, tau).y),))
+        real, _ = lax.scan(half_step, y, jnp.stack([t, t + tau / 2]))
+        return Step(psi.re, (weight * (psi.re - real),))
 
     return Substeps(continued(advance), finish)

@@ -4,25 +4,39 @@ The two substeps form one method with 2s complex stages. A weighted sum of their
 parts is a *null rule* if its Taylor series starts at a high order. Of the rules of highest order
 that see a linear problem, take the one that responds least to nonlinear terms, where Im Ψ is in
 charge, and scale it to the true error on y' = λy.
+
+Such a rule may leave out the last stages, in which an unstable step does most of its growing. It
+then falls short near and beyond the edge of stability, and a power of τλ times the rule makes up.
 """
 
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
+from .._methods.curve import sampled_terms
 from .._methods.tableau import Tableau
 from .._methods.trees import stage_weights, symmetry, trees
 
 _HIGHEST_ORDER = 10  # beyond this, round-off hides the null space
 _MAX_WEIGHT = 30.0  # the sum of the weights multiplies round-off in the stages
 _MATCHED_ERROR = 1e-7  # the rule is scaled at steps whose error is about this
+_HARMLESS_SHORTFALL = 3.0  # the controller aims about this far below the tolerance
+_MAX_GROWTH = 1e13  # a step that amplifies more is given away by round-off alone
+
+
+class NullRule(NamedTuple):
+    weights: np.ndarray  # complex, (2, stages): the rule is τ Re Σ weight * stage slope
+    # A second estimate is `stiff_weight * (τJ)**stiff_power` times the rule, unless the power is 0.
+    stiff_weight: float
+    stiff_power: int
 
 
 @functools.cache
-def null_rule(tableau: Tableau, order: int, gamma: complex) -> np.ndarray:
-    """Complex weights `(2, stages)`. The rule is `Re Σ weight * substep length * stage slope`."""
+def null_rule(tableau: Tableau, order: int, gamma: complex) -> NullRule:
     a, b = np.array(tableau.a), np.array(tableau.b)
     lengths = np.repeat([gamma, gamma.conjugate()], len(b))
     both_a = np.block([[a, 0 * a], [np.tile(b, (len(b), 1)), a]]) * lengths
@@ -30,9 +44,12 @@ def null_rule(tableau: Tableau, order: int, gamma: complex) -> np.ndarray:
         weights = _quietest_rule(both_a, lengths, exact_to)
         if weights is None:
             continue
-        weights = weights * _scale_to_linear_error(both_a, lengths, np.tile(b, 2), weights)
-        if abs(weights).sum() <= _MAX_WEIGHT:
-            return weights.reshape(2, -1)
+        increment, rule = (_on_linear(both_a, lengths * w) for w in (np.tile(b, 2), weights))
+        typical = _typical_steps(increment)
+        scale = np.max(abs((increment(typical) - np.expm1(typical)) / rule(typical)))
+        if scale * abs(weights).sum() <= _MAX_WEIGHT:
+            cover = _stiff_cover(increment, scale * rule, order + 1, abs(typical[0]))
+            return NullRule((scale * weights * lengths).reshape(2, -1), *cover)
     raise ValueError("This tableau's stages give no error estimate. Use guard=False, or a Flow.")
 
 
@@ -59,16 +76,41 @@ def _quietest_rule(a: np.ndarray, lengths: np.ndarray, exact_to: int) -> np.ndar
     return real + 1j * imaginary
 
 
-def _scale_to_linear_error(
-    a: np.ndarray, lengths: np.ndarray, b: np.ndarray, weights: np.ndarray
-) -> float:
-    """The factor that makes the rule cover the error on a circle of λτ where that is typical."""
-    powers = np.array([lengths * np.linalg.matrix_power(a, k).sum(axis=1) for k in range(len(a))])
-    # Coefficients of z, z², ... in the step's increment and in the rule.
-    increment, rule = (np.r_[0, (powers @ w).real][::-1] for w in (b, weights))
+def _on_linear(a: np.ndarray, weights: np.ndarray) -> Polynomial:
+    """τ Re Σ weight * stage slope on y' = λy from y = 1, as a polynomial in z = τλ."""
+    powers = np.array([np.linalg.matrix_power(a, k).sum(axis=1) for k in range(len(a))])
+    return Polynomial(np.r_[0, (powers @ weights).real])
+
+
+def _typical_steps(increment: Polynomial) -> np.ndarray:
+    """The quarter circle of z on which the error is that of an ordinary step."""
     for radius in np.geomspace(0.25, 8, 61):
-        z = radius * np.exp(1j * np.linspace(np.pi / 2, np.pi, 9))
-        error = abs(np.polyval(increment, z) - np.expm1(z))
-        if error.max() > _MATCHED_ERROR:
+        z = radius * _directions(9)
+        if abs(increment(z) - np.expm1(z)).max() > _MATCHED_ERROR:
             break
-    return float(np.max(error / abs(np.polyval(rule, z))))
+    return z
+
+
+def _stiff_cover(
+    increment: Polynomial, rule: Polynomial, order: int, typical: float
+) -> tuple[float, int]:
+    """The multiple of a power of z, times the rule, that covers half an unstable step's error."""
+    z = np.geomspace(1, 200, 200)[:, None] * _directions(19)
+    growth = abs(1 + increment(z))
+    z = z[(growth > 1) & (growth < _MAX_GROWTH)]
+    # The curve across the step follows the slope at its end, and so magnifies the error there.
+    inside = np.maximum(1, 0.3 * abs(z) / sampled_terms(order))
+    shortfall = inside * abs((increment(z) - np.expm1(z)) / rule(z))
+
+    def weight(power: int) -> float:
+        # No factor helps at the isolated zeros of the rule, so they must not decide it.
+        return float(np.quantile(shortfall / abs(z) ** power, 0.98)) / 2 if z.size else 0.0
+
+    if 2 * weight(0) <= _HARMLESS_SHORTFALL:
+        return 0.0, 0
+    power = 1 if weight(1) * typical <= 1 else 2  # ordinary steps are left to the rule itself
+    return weight(power), power
+
+
+def _directions(count: int) -> np.ndarray:
+    return np.exp(1j * np.linspace(np.pi / 2, np.pi, count))

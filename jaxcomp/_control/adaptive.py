@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,11 +15,16 @@ from .tolerances import Tolerances, largest
 _SAFETY = 0.85
 _MIN_FACTOR, _MAX_FACTOR = 0.2, 6.0
 _STRETCH = 1.05  # a step this close to a stop goes all the way, and leaves no sliver
+_NEAR = 0.4, 1.45  # the lengths that count as near a rejected one, as multiples of it
 
 
 class Pace(NamedTuple):
     length: Array  # of the next step
     ideal: Array  # the length that would just have met the tolerance last time, or 0 if unknown
+    log_room: Array  # the logarithm of that length over the one taken
+    rejected: (
+        Array  # the last length that was rejected, or 0 once the steps have moved away from it
+    )
 
 
 class Adaptive(Controller):
@@ -30,7 +36,8 @@ class Adaptive(Controller):
 
     def start(self, t: Array, y: Array, slope: Array) -> Pace:
         length = self._first_step(y, slope) if self.dt0 is None else self.dt0
-        return Pace(self._bounded(length, t), jnp.zeros_like(t))
+        unknown = jnp.zeros_like(t)
+        return Pace(self._bounded(length, t), unknown, unknown, unknown)
 
     def _first_step(self, y: Array, slope: Array) -> Array:
         """Take `y / slope` as the time scale, and the error as a power of the step over it."""
@@ -49,17 +56,31 @@ class Adaptive(Controller):
         length = jnp.abs(trial.t_end - trial.t)
         error = self._error(trial, length)
         accepted = error <= 1
-        room = _root(jnp.clip(error, 1e-30, 1e30), -self.estimate_order)
+        log_room = jnp.log(jnp.clip(error, 1e-30, 1e30)) * (-1 / self.estimate_order)
+        room = jnp.exp(log_room)
         # Where the ideal step is shrinking, expect it to go on doing so (after Gustafsson, 1994).
         ideal = jnp.where(accepted & (room < _MAX_FACTOR), length * room, 0)
         trend = jnp.where((ideal > 0) & (ideal < pace.ideal), ideal / pace.ideal, 1)
-        factor = jnp.clip(_SAFETY * room * jnp.maximum(trend, 0.5), _MIN_FACTOR, _MAX_FACTOR)
+        trend = jnp.maximum(trend, 0.5)
+        factor = _SAFETY * room * trend
+        # A rejected length is kept in mind while this step or the next could be near it.
+        low, high = (bound * pace.rejected for bound in _NEAR)
+        is_near = (jnp.clip(_SAFETY * room, 1, _MAX_FACTOR) * length > low) & (length < high)
+        short_of_it = jnp.minimum(factor, _SAFETY * pace.rejected / length)
+        damped = _damped(factor, log_room, pace.log_room, trend)
+        factor = jnp.where(accepted & is_near, jnp.where(length > low, damped, short_of_it), factor)
+        factor = jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)
         # A step that a stop made short says nothing against the longer one that was planned.
         planned = jnp.where((factor >= 1) & (2 * length < pace.length), pace.length, 0)
         proposal = jnp.maximum(factor * jnp.minimum(length, _STRETCH * pace.length), planned)
         stuck = ~accepted & (pace.length <= 1.01 * self._shortest(trial.t))
-        proposal = self._bounded(proposal, trial.t)
-        return Verdict(accepted, Pace(proposal, jnp.where(accepted, ideal, pace.ideal)), stuck)
+        after = Pace(
+            length=self._bounded(proposal, trial.t),
+            ideal=jnp.where(accepted, ideal, pace.ideal),
+            log_room=jnp.where(accepted, log_room, pace.log_room),
+            rejected=jnp.where(accepted, jnp.where(is_near, pace.rejected, 0), length),
+        )
+        return Verdict(accepted, after, stuck)
 
     def _error(self, trial: Trial, length: Array) -> Array:
         assert trial.error is not None
@@ -73,7 +94,8 @@ class Adaptive(Controller):
         return jnp.where(trial.usable & ~jnp.isnan(error), error, jnp.inf)
 
     def interrupted(self, before: Pace, after: Pace) -> Pace:
-        return Pace(jnp.minimum(before.length, after.length), jnp.zeros_like(after.ideal))
+        length = jnp.minimum(before.length, after.length)
+        return after._replace(length=length, ideal=jnp.zeros_like(after.ideal))
 
     def scale(self, y: Array) -> Array:
         return self.tolerances.scale(y)
@@ -87,6 +109,18 @@ class Adaptive(Controller):
 
     def _bounded(self, length: Array, t: Array) -> Array:
         return jnp.maximum(jnp.minimum(length, self.dt_max), self._shortest(t))
+
+
+def _damped(factor: Array, log_room: Array, last_log_room: Array, trend: Array) -> Array:
+    """The factor by Gustafsson's PI control (1991), for a step near one that was rejected.
+
+    That one may have been unstable. The error then depends on earlier steps as much as on the last,
+    and steps that ignore this swing about the edge of stability and keep overshooting it.
+    """
+    integral, proportional = math.log(_SAFETY) + log_room, log_room - last_log_room
+    damped = jnp.minimum(jnp.exp(0.25 * integral + 0.4 * proportional) * (1 + trend) / 2, 1.2)
+    # A steep trend is the solution's own doing, and has to be followed.
+    return jnp.where(trend > 0.85, damped, jnp.minimum(damped, factor))
 
 
 def _root(x: Array, degree: int) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+Advance = Callable[[Array, Array, Array], Array]  # (t, y, tau) -> y_next
+
 
 class Curve(NamedTuple):
     """The chord from `y` to `y_next`, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`.
@@ -39,7 +41,7 @@ class Curve(NamedTuple):
 
 
 def through_samples(
-    advance: Callable[[Array, Array, Array], Array],
+    advance: Advance,
     slope: Callable[[Array, Array], Array],
     t: Array,
     y: Array,
@@ -49,20 +51,40 @@ def through_samples(
 ) -> Curve:
     """Interpolate the values and slopes found by crossing the step again in a few substeps."""
     intervals = sampled_terms(order) // 2
-    nodes = (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2
+    nodes = _nodes(intervals)
+    inner, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    samples = (nodes.astype(y.dtype), jnp.concatenate([y[None], inner, y_next[None]]))
+    slopes = lax.map(lambda at: tau * slope(t + at[0] * tau, at[1]) - (y_next - y), samples)
+    return Curve(t, tau, y, y_next, combine(_fit(tuple(nodes), True), [*values, *slopes]))
+
+
+def through_values(
+    advance: Advance, t: Array, y: Array, tau: Array, y_next: Array, terms: int
+) -> Curve:
+    """The same from more substeps and no slopes, which magnify the errors of fast components."""
+    nodes = _nodes(terms + 1)
+    _, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    return Curve(t, tau, y, y_next, combine(_fit(tuple(nodes), False), values))
+
+
+def _nodes(intervals: int) -> np.ndarray:
+    return (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2
+
+
+def _inner_values(
+    advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array, y_next: Array
+) -> tuple[Array, list[Array]]:
+    """The solution at the inner nodes, and its distances from the chord."""
 
     def to_next_node(here: Array, ends: Array) -> tuple[Array, Array]:
         there = advance(t + ends[0] * tau, here, (ends[1] - ends[0]) * tau)
         return there, there
 
     inner = jnp.zeros((0, *y.shape), y.dtype)
-    if intervals > 1:
+    if len(nodes) > 2:
         _, inner = lax.scan(to_next_node, y, np.c_[nodes[:-2], nodes[1:-1]].astype(y.dtype))
-    chord = y_next - y
-    values = [value - y - float(s) * chord for s, value in zip(nodes[1:-1], inner, strict=True)]
-    samples = (nodes.astype(y.dtype), jnp.concatenate([y[None], inner, y_next[None]]))
-    slopes = lax.map(lambda at: tau * slope(t + at[0] * tau, at[1]) - chord, samples)
-    return Curve(t, tau, y, y_next, combine(_fit(tuple(nodes)), [*values, *slopes]))
+    pairs = zip(nodes[1:-1], inner, strict=True)
+    return inner, [value - y - float(s) * (y_next - y) for s, value in pairs]
 
 
 def sampled_terms(order: int) -> int:
@@ -88,10 +110,11 @@ def combine(matrix: np.ndarray, arrays: Sequence[Any]) -> Array:
 
 
 @functools.cache
-def _fit(nodes: tuple[float, ...]) -> np.ndarray:
-    """The matrix from the values at inner nodes, and the slopes at all, to the coefficients."""
+def _fit(nodes: tuple[float, ...], with_slopes: bool) -> np.ndarray:
+    """The matrix from the values at inner nodes, and any slopes at all, to the coefficients."""
     x = 2 * np.array(nodes) - 1
+    sloped = x if with_slopes else x[:0]
     ends_at_zero = chebyshev.Chebyshev([0.125, 0, -0.125])  # s (1 - s)
-    basis = [ends_at_zero * chebyshev.Chebyshev.basis(k) for k in range(2 * len(nodes) - 2)]
-    rows = [[*p(x[1:-1]), *(2 * p.deriv()(x))] for p in basis]
+    basis = [ends_at_zero * chebyshev.Chebyshev.basis(k) for k in range(len(x) - 2 + len(sloped))]
+    rows = [[*p(x[1:-1]), *(2 * p.deriv()(sloped))] for p in basis]
     return np.linalg.inv(np.array(rows).T)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.function import Function
+from .curve import Curve, through_values
 from .method import Method, Step, positive_integer
 
 
@@ -40,3 +41,11 @@ class Flow(Method):
         self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
     ) -> Step:
         return Step(self.fn(t, y, tau, field.modes))  # as traced by `prepare`
+
+    def curve(
+        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+    ) -> Curve:
+        def advance(t: Array, y: Array, tau: Array) -> Array:
+            return self.step(field, t, y, tau).y
+
+        return through_values(advance, t, y, tau, y_next, self.curve_terms(order))

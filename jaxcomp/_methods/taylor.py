@@ -55,11 +55,13 @@ class Taylor(Method):
     def curve(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
     ) -> Curve:
+        if order > self.order:  # a composed step is too long for one series to span it
+            return super().curve(field, t, y, tau, y_next, scale, order)
         terms = joined_terms(field, t, y, tau, self.curve_terms(order) + 1)
         return from_powers(t, y, tau, y_next, terms[1:])
 
     def curve_terms(self, order: int) -> int:
-        return max(order - 1, 1)
+        return super().curve_terms(order) if order > self.order else max(order - 1, 1)
 
 
 def joined_terms(field: Field, t: Array, y: Array, tau: Array, order: int) -> list[Array]:

@@ -136,8 +136,7 @@ def test_spectral_burgers_against_cole_and_hopf():
     def f(t, u, _):
         return jnp.fft.irfft(-0.5j * k * jnp.fft.rfft(u**2) - viscosity * k**2 * jnp.fft.rfft(u))
 
-    # Longer steps would be unstable, and amplify round-off by chance; see docs/method.md.
-    sol = jc.solve(f, (0, 1), exact(0), dt_max=0.04, **TIGHT)
+    sol = jc.solve(f, (0, 1), exact(0), **TIGHT)
     np.testing.assert_allclose(sol.y, exact(1), atol=1e-9)
 
 
