@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import BILINEAR, LINEAR, names
-from .pair import Pair, is_pair, lift, real_part, reciprocal, where
+from .pair import Pair, is_pair, lift, on_axis_if_infinite, real_part, reciprocal
 
 # Identities that carry a hint, and the linear operations of sparse arrays and of equinox.
 _ALSO_LINEAR = names("""
@@ -48,16 +48,11 @@ def integer_power(z: Pair, n: int) -> Any:
         return reciprocal(integer_power(z, -n))
     if n == 0:
         return jnp.ones_like(z.re)
-    power = _by_squaring(z, n)
-    # Repeated products would turn ∞ into NaN, yet 1 / (1 + (k / x)**4) is meant to be 0 at x = 0.
-    return power if n <= 2 else where(jnp.abs(z.re) == jnp.inf, z.re if n % 2 else jnp.inf, power)
-
-
-def _by_squaring(z: Pair, n: int) -> Pair:
-    if n == 1:
-        return z
-    square = _by_squaring(z, n // 2).squared()
-    return square * z if n % 2 else square
+    if n <= 2:
+        return z.squared() if n == 2 else z
+    # Products would turn an overflow into NaN, yet 1 / (1 + (k / x)**8) is 0 near x = 0.
+    square = on_axis_if_infinite(on_axis_if_infinite(integer_power(z, n // 2)).squared())
+    return square * on_axis_if_infinite(z) if n % 2 else square
 
 
 def _add(op: Op, a: Any, b: Any) -> Pair:

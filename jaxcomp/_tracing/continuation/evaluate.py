@@ -18,6 +18,7 @@ from . import (
     definitions,
     exponentials,
     holomorphic,
+    infinities,
     inverses,
     linalg,
     piecewise,
@@ -26,7 +27,7 @@ from . import (
     special,
 )
 from .fallback import from_derivatives
-from .pair import Pair, is_pair, lift, lift_if_float, real_part
+from .pair import Pair, is_pair, lift, lift_if_float, on_axis_if_infinite, real_part
 
 
 def continued(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,6 +44,7 @@ class _Continuation(Interpreter):
         self.in_derivative_rule = in_derivative_rule
         self.never_negative: set[Var] = set()
         self.sign_tests: set[Op] = set()
+        self.meets_infinity: set[Op] = set()
         self.convergence_tests: dict[Op, list[bool]] = {}
 
     def owns(self, value: Any) -> bool:
@@ -70,6 +72,8 @@ class _Continuation(Interpreter):
     def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
         if any(op.name in ("sqrt", "pow") for op in program.ops):
             self.never_negative |= signs.never_negative(program)
+        if self.meets_infinity.isdisjoint(program.ops):
+            self.meets_infinity |= infinities.before_absorption(program)
         bitcasts = (op for op in program.ops if op.name == "bitcast_convert_type")
         self.sign_tests.update(op for op in bitcasts if signs.reads_only_sign(op, program))
         for loop in (op for op in program.ops if op.name == "while"):
@@ -79,6 +83,8 @@ class _Continuation(Interpreter):
     def apply(self, op: Op, args: list[Any]) -> Any:
         if not any(map(is_pair, args)):
             return op.bind(*args)
+        if op in self.meets_infinity and infinities.mixes_parts(op, args):
+            args = [on_axis_if_infinite(z) for z in args]
         if op.name in COMPLEX_DTYPE_RULES and is_complex(op.inputs[0].dtype):
             return COMPLEX_DTYPE_RULES[op.name](op, *args)
         if op.name in ("sqrt", "pow") and is_pair(args[0]) and op.inputs[0] in self.never_negative:

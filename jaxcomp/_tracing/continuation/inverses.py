@@ -65,7 +65,8 @@ def atan2(y: Any, x: Any) -> Pair:
     size = jnp.maximum(jnp.abs(up), jnp.abs(right))
     sine, cosine = jnp.where(size == 0, 0, up / size), jnp.where(size == 0, 0, right / size)
     along, across = x * cosine + y * sine, y * cosine - x * sine
-    return atan(across / where(size == 0, 1, along)) + jnp.arctan2(up, right)
+    turn = where(size == jnp.inf, 0, across / where(size == 0, 1, along))
+    return atan(turn) + jnp.arctan2(up, right)
 
 
 FUNCTIONS: dict[str, Callable[..., Pair]] = {

@@ -96,6 +96,13 @@ def where(condition: Any, a: Any, b: Any) -> Pair:
     return Pair(re, jnp.broadcast_to(jnp.where(condition, a_im, b_im), re.shape))
 
 
+def on_axis_if_infinite(z: Any) -> Any:
+    """An infinity has no imaginary part to speak of, and whatever it was left with would spread."""
+    if not is_pair(z) or jnp.iscomplexobj(z.re):
+        return z
+    return Pair(z.re, jnp.where(jnp.abs(z.re) == jnp.inf, 0, z.im))
+
+
 def analytic(differential: Callable[[Pair, Pair, Pair], Pair]) -> Callable[[Analytic], Analytic]:
     """Give a function w = f(z) its differential `(z, w, dz) -> dw`.
 

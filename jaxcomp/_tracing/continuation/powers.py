@@ -103,7 +103,8 @@ def _known_halves(exponent: Any) -> int | None:
 
 
 def _log_of_size(z: Pair) -> Pair:
-    return log(where(z.is_zero(), 1, absolute(z)))
+    """Taken as zero where it is infinite, since the power that it multiplies is 0 or ∞ anyway."""
+    return log(where(z.is_zero() | (jnp.abs(z.re) == jnp.inf), 1, absolute(z)))
 
 
 @jax.custom_jvp
@@ -113,7 +114,7 @@ def _real_power(z: Pair, p: Array) -> Pair:
     size = jnp.where(p == 0, 1, jnp.exp(p * jnp.log(modulus(z))))
     size = jnp.where(negative & (p != 2 * jnp.floor(p / 2)), -size, size)
     angle = jnp.where(negative, -p, p) * argument(z)
-    w = where(angle == 0, size, cis(angle) * size)
+    w = where((z.im == 0) | (size == 0), size, cis(angle) * size)
     return undefined_where(negative & (p != jnp.floor(p)), w)
 
 

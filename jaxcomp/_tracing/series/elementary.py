@@ -16,7 +16,18 @@ from ..interpreter import Rule
 from ..jaxprs import Op
 from .algebra import add, multiply, scaled, square, subtract
 from .powers import power, square_root
-from .tape import Order, Series, Term, affine, derived, head_of, minus, times, total
+from .tape import (
+    Order,
+    Series,
+    Term,
+    affine,
+    derived,
+    head_of,
+    held_if_infinite,
+    minus,
+    times,
+    total,
+)
 
 
 def _chain(at: Order, a: Any, slope: Series) -> Term:
@@ -35,7 +46,7 @@ def with_slope(a: Series, head: Any, slope_of: Callable[[Series], Series]) -> Se
 
 def with_inverse_slope(a: Series, head: Any, divisor: Series) -> Series:
     """The u for which `divisor u' = a'`."""
-    reciprocal = 1 / divisor.head
+    divisor, reciprocal = held_if_infinite(divisor), 1 / divisor.head
 
     def term(at: Order) -> Term:
         return times(minus(at(a), at.cauchy(u, divisor, lambda fraction: fraction)), reciprocal)
@@ -71,7 +82,7 @@ def _sine_and_cosine(a: Series, hyperbolic: bool) -> tuple[Series, Series]:
 
 
 def _gaussian(a: Series, sign: int) -> Series:
-    return exp(scaled(square(a), sign))
+    return exp(held_if_infinite(scaled(square(a), sign)))
 
 
 def _cosine_of_arc(a: Series) -> Series:
@@ -101,12 +112,14 @@ def _pow(op: Op, a: Any, exponent: Any) -> Any:
     (head,) = op.bind(head_of(a), head_of(exponent))
     if not isinstance(exponent, Series):
         return power(a, exponent, head)
-    # a**b = a**b₀ exp((b - b₀) log a), whose second factor is held at 1 where a is zero.
+    # a**b = a**b₀ exp((b - b₀) log a), whose second factor is held at 1 where a is 0 or ∞.
     shift = derived([exponent], jnp.zeros_like(exponent.head), lambda at: at(exponent))
-    at_zero = (head_of(a) == 0).astype(head.dtype)
+    base = jnp.where((head_of(a) == 0) | (jnp.abs(head_of(a)) == jnp.inf), 1, head_of(a))
     if not isinstance(a, Series):
-        return multiply(head, exp(multiply(shift, jnp.log(a + at_zero))))
-    return multiply(power(a, exponent.head, head), exp(multiply(shift, log(add(a, at_zero)))))
+        return multiply(head, exp(multiply(shift, jnp.log(base))))
+    # A power that an infinite exponent makes zero stays so.
+    fixed = jnp.where((head == 0) & (jnp.abs(exponent.head) == jnp.inf), 0.5, exponent.head)
+    return multiply(power(a, fixed, head), exp(multiply(shift, log(affine(a, 1, base)))))
 
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)

@@ -12,14 +12,16 @@ import numpy as np
 from ..continuation import definitions, signs
 from ..interpreter import Interpreter, UnsupportedOperationError, is_inexact
 from ..jaxprs import Op, Program
-from ..primitives import ELEMENTWISE
+from ..primitives import ELEMENTWISE, names
 from . import algebra, control_flow, elementary, piecewise, products, solves
-from .tape import Series, affine, head_of
+from .tape import Series, affine, head_of, held_if_infinite
 
 RULES = {**algebra.RULES, **elementary.RULES, **piecewise.RULES}
 RULES["triangular_solve"] = solves.triangular_solve
 # Operations written in simpler ones, as functions of `(op, *operands)`.
 _FORMULAS: dict[str, Any] = {**definitions.ANY_DTYPE, **products.FORMULAS}
+# These can give a finite result for an infinite operand.
+_ABSORBING = names("atan atan2 div erf erfc exp exp2 expm1 logistic pow rsqrt tanh")
 
 
 def on_series(program: Program, args: Sequence[Any]) -> list[Any]:
@@ -80,6 +82,9 @@ class _Expansion(Interpreter):
         return [_HeadOnly(x, culprit) if is_inexact(x) else x for x in op.bind(*heads)]
 
     def _by_rule(self, op: Op, args: list[Any]) -> Any:
+        if op.name in _ABSORBING or (op.name == "integer_pow" and op.params["y"] < 0):
+            first = int(op.name == "div")
+            args = [*args[:first], *map(held_if_infinite, args[first:])]
         if op.name in self.rules:
             return self.rules[op.name](op, *args)
         if op.name in control_flow.RULES:
@@ -90,7 +95,7 @@ class _Expansion(Interpreter):
                 op, args, control_flow.call(self.run, lambda *xs: [formula(*xs)], *args)
             )
         if op.name == "custom_jvp_call" and _is_log_add_exp(op):
-            return elementary.log_add_exp(op, *args)
+            return elementary.log_add_exp(op, *map(held_if_infinite, args))
         return _with_heads(op, args, self.run(op.bodies[0], args)) if op.bodies else None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..dataflow import bookkeeping, sliced
 from ..interpreter import dependents, is_inexact
 from ..jaxprs import Op, Program, Var
 from ..primitives import BILINEAR, ORDERINGS, names
@@ -22,7 +23,7 @@ def may_hide_features(program: Program) -> bool:
     on_time = dependents(program, [i == 0 for i in inputs], floats_only=True)
     varying = dependents(program, [i <= len(program.outputs) for i in inputs], floats_only=True)
     curved: set[Var] = set()
-    for op in program.ops:
+    for op in sliced(program, program.outputs, stop_at=bookkeeping(program)).ops:
         count = _reads(op, varying)
         if not count:
             continue

@@ -103,6 +103,17 @@ def affine(a: Series, factor: float, head: Any) -> Series:
     return result
 
 
+def held_if_infinite(a: Any) -> Any:
+    """The same, but constant where it is infinite: its other terms are then infinite or NaN."""
+    if not isinstance(a, Series):
+        return a
+
+    def term(at: Order) -> Term:
+        return None if at(a) is None else jnp.where(jnp.abs(a.head) == jnp.inf, 0, at(a))
+
+    return a.relative("held", lambda: derived([a], a.head, term))
+
+
 def several(
     operands: Sequence[Any], heads: Sequence[Any], recurrence: Callable[[Order], Any]
 ) -> list[Any]:

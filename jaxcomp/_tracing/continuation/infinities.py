@@ -1,0 +1,55 @@
+"""Where a real program may carry an infinity and still end with a finite value.
+
+A mask of -∞ before a softmax does, and so does 1 / ∞. Complex arithmetic gives such a value an
+imaginary part of ∞ or NaN. Only the operations found here pay for clearing that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..dataflow import reads
+from ..jaxprs import Op, Program, Var
+from ..primitives import BILINEAR, LINEAR, ORDERINGS, names
+from .pair import is_pair
+
+# These can give a finite result for an infinite operand.
+_ABSORBING = ORDERINGS | names("""
+    argmax argmin atan atan2 clamp cumlogsumexp cummax cummin div eq erf erfc exp exp2 expm1
+    is_finite logistic max min ne pow reduce_max reduce_min rsqrt sign sort tanh top_k
+""")
+# These treat the two parts apart, or read only the real one.
+_SEPARATE = (
+    LINEAR
+    | ORDERINGS
+    | names("""
+    abs argmax argmin clamp cond convert_element_type cos custom_jvp_call custom_vjp_call is_finite
+    max min scan sign sin while
+""")
+)
+
+
+def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
+    """The operations that can absorb an infinity, and those that lead to them, in bodies too."""
+    wanted = {x for x in program.outputs if isinstance(x, Var) and is_absorbed}
+    found: set[Op] = set()
+    for op in reversed(program.ops):
+        leads_on = reads(op.outputs, wanted)
+        inside = set().union(*(before_absorption(body, leads_on) for body in op.bodies))
+        if leads_on or inside or _absorbs(op):
+            found |= {op} | inside
+            operands = op.inputs[1:] if op.name == "div" and not leads_on else op.inputs
+            wanted.update(x for x in operands if isinstance(x, Var))
+    return found
+
+
+def _absorbs(op: Op) -> bool:
+    return op.name in _ABSORBING or (op.name == "integer_pow" and op.params["y"] < 0)
+
+
+def mixes_parts(op: Op, args: Sequence[Any]) -> bool:
+    """Whether the imaginary parts of the operands have a say in the real part of the result."""
+    if op.name in BILINEAR:
+        return all(map(is_pair, args))
+    return is_pair(args[1]) if op.name == "div" else op.name not in _SEPARATE
