@@ -24,10 +24,19 @@ class Tolerances(eqx.Module):
 
     def measure_derivative(self, error: Array, y: Array, tangent: Array) -> Array:
         """The same for a derivative, which may outgrow y without limit."""
-        floor = 100 * jnp.finfo(y.dtype).eps
-        relative = jnp.maximum(jnp.where(self.rtol > 0, self.rtol, self.atol), floor)
-        ratio = error / (_DERIVATIVE_SLACK * (self.scale(y) + relative * jnp.abs(tangent)))
+        allowed = self.scale(y) + self.precision(y) * jnp.abs(tangent)
+        ratio = error / (_DERIVATIVE_SLACK * allowed)
         return largest(jnp.where(jnp.isfinite(ratio), ratio, 0))
+
+    def precision(self, y: Array) -> Array:
+        """The relative accuracy that is asked for: `rtol`, or else what `atol` amounts to."""
+        eps, digits = jnp.finfo(y.dtype).eps, largest(jnp.abs(y) / self.scale(y))
+        implied = jnp.where(digits > 100, 1 / jnp.maximum(digits, 1), eps**0.5)
+        return jnp.maximum(jnp.where(self.rtol > 0, self.rtol, implied), 100 * eps)
+
+    def typical(self, y: Array) -> Array:
+        """The size of each component, or the size below which the tolerance stops following it."""
+        return jnp.maximum(self.scale(y) / self.precision(y), jnp.abs(y))
 
     def too_fine(self, y: Array) -> Array:
         """Whether merely rounding y would break the tolerance."""

@@ -49,10 +49,9 @@ def _probed_step(
         step = step_to(with_leaves(problem, probe.positions, values), state._replace(y=y), t_end)
         return (step.y, step.estimates), step._replace(diverged=jnp.asarray(step.diverged))
 
-    point, direction = (
-        (state.y, leaves_at(problem, probe.positions)),
-        (state.probe, probe.directions),
-    )
+    values = zip(leaves_at(problem, probe.positions), probe.directions, strict=True)
+    pairs = [jnp.broadcast_arrays(value, direction) for value, direction in values]
+    point, direction = (state.y, [x for x, _ in pairs]), (state.probe, [v for _, v in pairs])
     _, tangents, step = jax.jvp(smooth_parts, point, direction, has_aux=True)
     tangent, estimates = lax.stop_gradient(tangents)
     return step, jnp.where(jnp.isfinite(tangent), tangent, 0), estimates

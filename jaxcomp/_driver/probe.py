@@ -4,42 +4,48 @@ A solution at rest has no error, so its steps grow until they are useless for de
 derivatives therefore carry a *probe*: the tangent for one fixed, generic change of y0 and of the
 parameters being differentiated. Its error is controlled with the solution's. The steps do not
 depend on the direction that is asked for, so all modes of differentiation agree.
+
+Each entry of that change has about the same effect on the solution, as `survey.py` measures it.
+So none hides another, whatever their units.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .problem import Problem, leaves_at
+from .._control.adaptive import Adaptive
+from .problem import Problem
 
 
 class Probe(NamedTuple):
     positions: tuple[int, ...]  # among the leaves of the problem
     directions: list[Array]
-
-    @classmethod
-    def of(cls, problem: Problem, positions: tuple[int, ...]) -> Probe:
-        values = leaves_at(lax.stop_gradient(problem), positions)
-        return cls(positions, [_generic(x, seed) for seed, x in enumerate(values, 1)])
+    of_y0: Array
 
 
 def first_tangent(problem: Problem, probe: Probe, slope: Array) -> Array:
-    return _generic(problem.y0, 0)
+    return probe.of_y0
 
 
 def awakened(problem: Problem, tangent: Array, jumped: Array, y: Array) -> Array:
-    """The tangent to go on with where the state or the field has jumped."""
-    return tangent + jnp.where(jumped, _generic(lax.stop_gradient(y), 0), 0)
+    """The tangent to go on with after a jump, which may start derivatives that had died away.
+
+    Only the components that are small get a new value, so that many jumps do not add up.
+    """
+    assert isinstance(problem.control, Adaptive)
+    size = lax.stop_gradient(problem.control.tolerances.typical(y))
+    return jnp.where(jumped & (jnp.abs(tangent) < size / 4), generic(y, 0) * size, tangent)
 
 
-def _generic(x: Array, seed: int) -> Array:
-    """A change as large as x, or 1, with no pattern that a symmetry of the problem could share."""
-    shape = (*x.shape[:-1], 1)
-    count = jnp.arange(x.size // x.shape[-1], dtype=jnp.uint32).reshape(shape) + 7919 * seed + 1
+def generic(like: Array, seed: int | Array) -> Array:
+    """Sizes from 1/2 to 1 with no pattern that a symmetry could share, the same in every lane."""
+    shape = (*like.shape[:-1], 1)
+    count = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    count = count + 7919 * jnp.asarray(seed, jnp.uint32) + 1
     scrambled = (count * count * jnp.uint32(2654435761)) >> 8
-    uniform = scrambled.astype(x.dtype) * 2.0**-24 - 0.5
-    size = jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x), 1), 0)
-    return (uniform + jnp.where(jnp.real(uniform) < 0, -0.5, 0.5)) * size
+    uniform = scrambled.astype(jnp.finfo(like.dtype).dtype) * 2.0**-24 - 0.5
+    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)

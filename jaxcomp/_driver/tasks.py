@@ -8,15 +8,17 @@ missing one: c by forward mode alone, a direction by forward mode over one rever
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._control.adaptive import Adaptive
 from .._control.prescribed import Replay
+from .._tracing.domains import with_tolerant_edges
 from .._tracing.function import Function
 from .adjoint import pull_back
 from .loop import integrate
@@ -24,6 +26,7 @@ from .probe import Probe
 from .problem import Guide, Problem, leaves_at, with_leaves
 from .saving import Smooth
 from .status import Status
+from .survey import survey
 
 # Derivatives may need more steps than the solution, and an equilibrium needs next to none.
 _EXTRA_STEPS = 1_000_000
@@ -47,21 +50,43 @@ class Task:
         """An `Outcome`, the derivative of its smooth part, or the cotangents of `pulled`."""
         problem, guide, directions, cotangent = operands
         if self.probed is None:
-            return integrate(_in_all_lanes(problem, lanes))
+            return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
         order = max(1, len(directions) + bool(self.pulled))
 
-        def compute(problem: Problem) -> Any:
-            problem = _for_derivatives(_in_all_lanes(problem, lanes), guide, order)
-            is_adaptive = isinstance(problem.control, Adaptive)
-            probe = Probe.of(problem, self.probed or ()) if is_adaptive else None
+        def prepared(given: Problem) -> Problem:
+            return _for_derivatives(_with_tolerant_edges(_in_all_lanes(given, lanes)), guide, order)
+
+        # Positions are those among the leaves of the problem as it was given, unless moved.
+        frozen = prepared(lax.stop_gradient(problem))
+        move = functools.partial(_moved, problem, frozen)
+        probe, singular = None, dict[int, Array]()
+        if isinstance(frozen.control, Adaptive):
+            probe, singular = survey(frozen, tuple(map(move, self.probed)))
+
+        def compute(given: Problem) -> Any:
             if cotangent is not None:
-                return _pulled(problem, probe, self.pulled, cotangent)
-            outcome = integrate(problem, probe)
+                pulled = tuple(map(move, self.pulled))
+                found = _pulled(prepared(given), probe, pulled, cotangent)
+                return [_void(x, singular.get(p)) for p, x in zip(pulled, found, strict=True)]
+            outcome = integrate(prepared(given), probe)
             return outcome if guide is None else _vouched(outcome.smooth, outcome.status, guide)
 
         for direction in directions:
             compute = _differentiated(compute, direction)
-        return compute(problem)
+        results = compute(problem)
+        for position, change in (item for direction in directions for item in direction.items()):
+            if (entries := singular.get(move(position))) is not None:
+                asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
+                results = jax.tree.map(functools.partial(_void, mask=asked), results)
+        return results
+
+
+def _void(x: Array, mask: Array | None) -> Array:
+    """NaN for a derivative that is infinite. A sum over lanes is so if any of them is."""
+    if mask is None:
+        return x
+    mask = jnp.any(mask, axis=-1, keepdims=True) if x.shape[-1] < mask.shape[-1] else mask
+    return x * jnp.where(mask, jnp.nan, 1).astype(x.dtype)
 
 
 def _in_all_lanes(problem: Problem, lanes: int) -> Problem:
@@ -71,6 +96,21 @@ def _in_all_lanes(problem: Problem, lanes: int) -> Problem:
 
 def _spread(x: Array, lanes: int) -> Array:
     return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
+
+
+def _with_tolerant_edges(problem: Problem) -> Problem:
+    if not isinstance(problem.control, Adaptive):
+        return problem
+    tolerances = lax.stop_gradient(problem.control.tolerances)
+    return problem.replace(
+        field=with_tolerant_edges(problem.field, tolerances.atol, tolerances.rtol)
+    )
+
+
+def _moved(old: Problem, new: Problem, position: int) -> int:
+    """Where a leaf stands once the field, which comes first, has gained parameters."""
+    before, after = len(old.field.params), len(new.field.params)
+    return position if position < before else position + after - before
 
 
 def _for_derivatives(problem: Problem, guide: Guide | None, order: int) -> Problem:
@@ -105,7 +145,7 @@ def _pulled(
     spread = [_spread(x, lanes) if x.size <= _MAX_SPREAD else x for x in values]
     cotangent = jax.tree.map(lambda x: _spread(x, lanes), cotangent)
     problem = with_leaves(problem, positions, spread)
-    return pull_back(problem, probe and Probe.of(problem, probe.positions), positions, cotangent)
+    return pull_back(problem, probe, positions, cotangent)
 
 
 def _differentiated(compute: Callable[[Problem], Any], direction: dict[int, Array]) -> Any:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,27 +12,47 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .branches import with_silent_branches
 from .custom import JvpRule, Linearisation, chosen, pushforward, restricted, with_jvp
 from .interpreter import CONTROL_FLOW, Interpreter, evaluate
 from .jaxprs import Op, Program, trace
 from .layout import Layout
+from .limits import is_x_log_y, with_limits
 
 # A while loop is reversed through its whole Jacobian, which takes one tangent for each input.
 _MAX_LOOP_INPUTS = 256
 _NOT_TRANSPOSABLE = ("while", "custom_vjp_call", "pure_callback", "ffi_call")
 
 
+_ARC_ENDS = {"acos": (0, math.pi), "acosh": (0, math.nan), "asin": (math.pi / 2, -math.pi / 2)}
+_PREPARED: weakref.WeakSet[Program] = weakref.WeakSet()
+
+
 def prepare_for_derivatives(program: Program) -> Program:
-    """The same values, with finite derivatives at a root of zero, and in forward and reverse."""
-    if not any(op.name in _RULES for op in program.walk()):
+    """The same values, with finite derivatives where they have a limit, in forward and reverse."""
+    if program in _PREPARED:
         return program
-    return Interpreter(_RULES).rewrite(program)
+    program = with_silent_branches(with_limits(program))
+    if any(op.name in _RULES for op in program.walk()):
+        program = Interpreter(_RULES).rewrite(program)
+    _PREPARED.add(program)
+    return program
 
 
 def _root(op: Op, x: Any) -> Any:
     """A norm at the origin multiplies an infinite slope by zero. Take the slope there as zero."""
     at_zero = x == 0
     return jnp.where(at_zero, 0, op.bind(jnp.where(at_zero, 1, x))[0])
+
+
+def _arc(op: Op, x: Any) -> Any:
+    """The inverse functions are as steep as a root where their domain ends."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return op.bind(x)
+    at_end, inside = (x == 1) | (x == -1), 2 if op.name == "acosh" else 0
+    at_one, at_minus_one = _ARC_ENDS[op.name]
+    value = jnp.where(x == 1, at_one, at_minus_one).astype(x.dtype)
+    return jnp.where(at_end, value, op.bind(jnp.where(at_end, inside, x))[0])
 
 
 def _power(op: Op, x: Any, exponent: Any) -> Any:
@@ -62,7 +84,15 @@ def _body_of(op: Op) -> Callable[..., list[Any]]:
 
 
 def _custom_jvp(op: Op, *args: Any) -> list[Any]:
-    return _with_prepared_rule(_body_of(op), functools.partial(pushforward, op.bind), args)
+    rule = functools.partial(pushforward, op.bind)
+    if not is_x_log_y(op):
+        return _with_prepared_rule(_body_of(op), rule, args)
+    # Like a root, c log c has an infinite slope at zero.
+    frozen = lax.stop_gradient(list(args))
+    _, (slope,) = rule([True] * len(args), frozen, [jnp.ones_like(x) for x in frozen])
+    singular = (args[0] == 0) & ~jnp.isfinite(slope)
+    safe = [jnp.where(singular, 0.5, x) for x in args]
+    return [jnp.where(singular, 0, _with_prepared_rule(_body_of(op), rule, safe)[0])]
 
 
 def with_forward_mode(op: Op, *args: Any) -> list[Any]:
@@ -118,6 +148,7 @@ _INSIDE_LOOPS: dict[str, Callable[..., Any]] = {
     "sqrt": _root,
     "cbrt": _root,
     "pow": _power,
+    **dict.fromkeys(_ARC_ENDS, _arc),
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": with_forward_mode,
 }

@@ -75,7 +75,7 @@ class ImplicitRungeKutta(Method):
         )
         guess = chord * constant(tableau.c[:, None, None], y)
         z, converged, _ = StageEquations(tableau, field, t, y, tau).solve(
-            matrix, guess, scale, True
+            matrix, guess, scale, insist=True, settles=scale is not None
         )
         bulge = jnp.where(converged, mix(to_bulge, z), jnp.nan)
         return Curve(t, tau, y, y_next, bulge)

@@ -39,11 +39,13 @@ class Accuracy(NamedTuple):
 
     offset: Array  # its magnitude: (size, lanes)
     scale: Array | None
+    settles: bool = False  # whether corrections that stall within `scale` will do
 
 
 class _Progress(NamedTuple):
     root: Root
     going: Array
+    last_change: Number
     last_size: Array
     setbacks: Array
     iteration: Array
@@ -72,12 +74,16 @@ def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insi
 def _iterate(
     correction: Map, guess: Number, accuracy: Accuracy, patience: Patience, wanted: Array
 ) -> Root:
-    offset, scale = accuracy
+    offset, scale, settles = accuracy
     info = jnp.finfo(offset.dtype)
     negligible = info.tiny if scale is None else _TARGET * scale + info.tiny
 
     def improve(old: _Progress) -> _Progress:
-        change = correction(old.root.z)
+        change = last_change = correction(old.root.z)
+        if settles:  # go halfway back from outside the field's domain
+            is_inside = jnp.all(jnp.isfinite(magnitude(change)), axis=(0, 1))
+            last_change = choose(is_inside, change, old.last_change * 0.5)
+            change = choose(is_inside, change, -last_change)
         z, count = old.root.z - change, old.iteration + 1
         value, moved = offset + magnitude(z).max(axis=0), magnitude(change).max(axis=0)
         size = largest(moved / (negligible + 4 * info.eps * value))
@@ -88,16 +94,22 @@ def _iterate(
         stalled = (setbacks >= 2) | (count == patience.iterations)
         finite = jnp.all(jnp.isfinite(value), axis=0)
         converged = finite & (close | (size <= 0.1) | (stalled & _is_noise(moved, value)))
+        if settles:
+            converged = is_inside & (converged | (finite & stalled & (size <= 1 / _TARGET)))
         going = old.going & finite & ~converged & (setbacks < patience.setbacks)
         new = Root(z, converged, jnp.where(count == 2, rate, old.root.rate))
-        return _Progress(choose(old.going, new, old.root), going, size, setbacks, count)
+        return _Progress(
+            choose(old.going, new, old.root), going, last_change, size, setbacks, count
+        )
 
     def is_unfinished(progress: _Progress) -> Array:
         return jnp.any(progress.going) & (progress.iteration < patience.iterations)
 
     zero = jnp.zeros(wanted.shape, offset.dtype)
     first = Root(guess, jnp.zeros_like(wanted), zero)
-    start = _Progress(first, wanted, zero + jnp.inf, zero.astype(jnp.int32), jnp.int32(0))
+    start = _Progress(
+        first, wanted, zeros_like(guess), zero + jnp.inf, zero.astype(jnp.int32), jnp.int32(0)
+    )
     return lax.while_loop(is_unfinished, improve, start).root
 
 

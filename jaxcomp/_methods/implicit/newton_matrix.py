@@ -6,7 +6,6 @@ basis of eigenvectors, as in a DIRK method, Λ is triangular and the systems are
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -42,7 +41,6 @@ class NewtonMatrix(eqx.Module):
     @classmethod
     def at(cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number) -> NewtonMatrix:
         """For a real or complex step h. The Jacobian is real in either case."""
-        field = dataclasses.replace(field, function=field.function.for_derivatives())
         jacobian = linear.jacobian(functools.partial(field.for_derivatives(), t), y)
         # An infinite slope, as of a root at zero, would make every correction vanish.
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)

@@ -64,10 +64,12 @@ class StageEquations(eqx.Module):
         y = self.y + (most if rest is None else most + rest)
         return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), y)
 
-    def solve(self, matrix: NewtonMatrix, guess: Number, scale: Any, insist: bool) -> Root:
+    def solve(
+        self, matrix: NewtonMatrix, guess: Number, scale: Any, insist: bool, settles: bool = False
+    ) -> Root:
         frozen, matrix, guess = lax.stop_gradient((self, matrix, guess))
         solve = functools.partial(matrix.solve, frozen.h)
-        accuracy = Accuracy(magnitude(frozen.y), scale)
+        accuracy = Accuracy(magnitude(frozen.y), scale, settles)
         root = find_root(frozen.residual, solve, guess, accuracy, insist)
         z = choose(root.converged, root.z, zeros_like(guess))
         return root._replace(z=_as_root(self, matrix, z))
