@@ -28,10 +28,19 @@ def test_elementary_functions_match_numpy(name):
         np.testing.assert_allclose(result, theirs(POINTS), rtol=rtol, atol=1e-306)
 
 
-def test_float32_sine():
-    x = RNG.uniform(-1e4, 1e4, 4000).astype(np.float32)
-    results = jax.jit(lambda x: tuned_for_cpu(lambda x: [jnp.sin(x), jnp.cos(x)], x))(x)
-    np.testing.assert_allclose(results, [np.sin(x), np.cos(x)], atol=3e-7)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sine_and_cosine_of_any_size_in_a_kernel(dtype):
+    def in_loop(x):
+        def both(i, _):
+            return [jnp.sin(x * i.astype(dtype)), jnp.cos(x * i.astype(dtype))]
+
+        return lax.fori_loop(1, 2, both, [x, x])
+
+    info, run = np.finfo(dtype), jax.jit(lambda x: tuned_for_cpu(in_loop, x))
+    for largest in (1e4, 1e5, 1e8, 1e10, info.max):
+        x = (RNG.choice([-1, 1], 5001) * float(largest) ** RNG.uniform(0, 1, 5001)).astype(dtype)
+        exact = np.sin(x.astype(float)), np.cos(x.astype(float))
+        np.testing.assert_allclose(run(x), exact, rtol=0, atol=3 * info.eps)
 
 
 def test_a_loop_is_one_kernel_even_if_it_ignores_an_operand():
@@ -41,3 +50,10 @@ def test_a_loop_is_one_kernel_even_if_it_ignores_an_operand():
     program = jax.jit(lambda *xs: tuned_for_cpu(loop, *xs)).lower(np.ones(9999), 1.0).compile()
     assert "xla_cpu_small_call" in program.as_text()
     np.testing.assert_array_equal(program(np.ones(9999), 1.0)[0], 8)
+
+
+def test_half_powers_at_the_ends_of_the_line():
+    x, powers = np.array([-0.0, 0, -np.inf, np.inf, -1]), (1.5, -0.5, -1.5)
+    results = jax.jit(lambda x: tuned_for_cpu(lambda x: [x**p for p in powers], x))(x)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(results, [np.power(x, p) for p in powers])

@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from ..interpreter import Rule
 from ..jaxprs import Op, is_traced
+from .kernels import MAX_REDUCED
 
 _MIN_SIZE = 4  # on fewer elements the C library is as fast
 
-# Cody and Waite's reduction: π in pieces whose products with a count of half turns are exact, up
-# to 2**27 of them in float64. Further out, the error is that of rounding the argument.
+# Cody and Waite's reduction: π in pieces whose products with a count of half turns are exact, for
+# angles up to a limit. By the size of the dtype.
+_MAX_ANGLE = {8: 1e8, 4: 1e4}
 _PI = {
     8: (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16),
     4: (3.140625, 9.675025939941406e-04, 1.5099579909783765e-07),
@@ -61,8 +63,21 @@ def _sine(x: Array, shift: float) -> Array:
     half = nearest * 0.5
     r = jnp.where(lax.floor(half) == half, r, -r)
     square = r * r
-    sine = r + r * square * _polynomial(_SINE[x.dtype.itemsize], square)
-    return jnp.where(square > 4, 0, sine)  # only where rounding x has lost the phase altogether
+    return r + r * square * _polynomial(_SINE[x.dtype.itemsize], square)
+
+
+def _within_reach(x: Array) -> Array:
+    """The same angles, with whole turns taken off the rare large ones by the C library."""
+    limit = _MAX_ANGLE[x.dtype.itemsize]
+
+    def reduced() -> Array:
+        return jnp.where(jnp.abs(x) > limit, lax.atan2(lax.sin(x), lax.cos(x)), x)
+
+    is_large = jnp.ravel(jnp.abs(x) > limit)
+    while is_large.size > MAX_REDUCED:
+        half = (is_large.size + 1) // 2
+        is_large = is_large[:half] | is_large[-half:]
+    return lax.cond(jnp.any(is_large), reduced, lambda: x)
 
 
 def _exp_parts(x: Array) -> tuple[Array, Array]:
@@ -110,7 +125,8 @@ def _power(op: Op, x: Array, exponent: Any) -> Any:
         return op.bind(x, exponent)
     power = float(exponent)
     if power % 1 == 0.5:
-        result = lax.integer_pow(x, int(abs(power))) * lax.sqrt(x)
+        base = jnp.where((x == 0) | (x == -jnp.inf), jnp.abs(x), x)  # as the C library has them
+        result = lax.integer_pow(base, int(abs(power))) * lax.sqrt(base)
         return result if power > 0 else 1 / result
     applies = power % 1 and x.dtype == jnp.float64 and x.size >= _MIN_SIZE
     return _exp(power * _log(x)) if applies else op.bind(x, exponent)
@@ -124,8 +140,8 @@ def _rule(fn: Callable[[Array], Array], dtypes: Sequence[Any] = (jnp.float64,)) 
 
 
 RULES = {
-    "sin": _rule(lambda x: _sine(x, 0.0), (jnp.float32, jnp.float64)),
-    "cos": _rule(lambda x: _sine(x, 0.5), (jnp.float32, jnp.float64)),
+    "sin": _rule(lambda x: _sine(_within_reach(x), 0.0), (jnp.float32, jnp.float64)),
+    "cos": _rule(lambda x: _sine(_within_reach(x), 0.5), (jnp.float32, jnp.float64)),
     "exp": _rule(_exp),
     "expm1": _rule(_expm1),
     "tanh": _rule(_tanh),
