@@ -120,6 +120,25 @@ def test_members_may_come_as_lists(args, axes):
     np.testing.assert_array_equal(sol.y, [1, 3, 5])
 
 
+def test_integer_members_keep_their_powers_and_may_be_indices():
+    def ends(f):
+        return jc.ensemble(
+            f, (0, 1), 0, {"n": [0, 1]}, in_axes=(None, 0), method=jc.Euler(), dt=1
+        ).y
+
+    np.testing.assert_allclose(ends(lambda t, y, a: 10 ** -a["n"] + y), [1, 0.1])
+    np.testing.assert_allclose(
+        ends(lambda t, y, a: jnp.array([3.0, 5])[a["n"]] * 2 ** a["n"]), [3, 10]
+    )
+
+
+def test_a_list_of_arrays_is_a_pytree_with_members_in_each():
+    sol = jc.ensemble(
+        lambda t, y, a: y[::-1], (0, 1), [np.ones(3), np.arange(3.0)], method=jc.Euler(), dt=1
+    )
+    np.testing.assert_array_equal(sol.y, [[1, 2, 3]] * 2)
+
+
 def test_a_list_of_another_length_is_never_taken_in_silence():
     def run(axes):
         options = {"in_axes": (0, axes), "method": jc.Euler(), "dt": 1}

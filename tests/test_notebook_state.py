@@ -91,6 +91,12 @@ def sources(patch):
     def in_loop(t, y, args):
         return lax.fori_loop(0, 2, lambda i, x: lax.cond(i > 0, lambda: x + box[0], lambda: x), y)
 
+    def body(x, _):
+        return x + box[0], None
+
+    def branch():
+        return box[0]
+
     set_k, set_box = functools.partial(setattr, model, "k"), functools.partial(box.__setitem__, 0)
     return {
         "global": ((by_global,), lambda k: patch.setattr(HERE, "RATE", k)),
@@ -113,6 +119,12 @@ def sources(patch):
         "whole module": ((lambda t, y, a: a.k + y, module), lambda k: setattr(module, "k", k)),
         "generator": ((lambda t, y, a: draw() + y,), set_stream),
         "loop": ((in_loop,), set_box),
+        "named body": ((lambda t, y, a: lax.scan(body, y, length=1)[0],), set_box),
+        "named branch": ((lambda t, y, a: lax.cond(t < 5, branch, lambda: 0.0),), set_box),
+        "jitted": ((jax.jit(model.__call__),), set_k),
+        "jitted object": ((jax.jit(model),), set_k),
+        "filter_jit": ((eqx.filter_jit(lambda t, y, a: box[0] + y),), set_box),
+        "jitted in args": ((lambda t, y, a: (stream, a())[1], jax.jit(branch)), set_box),
         "gradient": ((lambda t, y, a: jax.grad(lambda x: box[0] * x)(y),), set_box),
     }
 

@@ -43,6 +43,17 @@ def split_members(y0: Any, args: Any, in_axes: Any, form: Form) -> Split:
     return Split(y0, args, mapped)
 
 
+def with_floats(args: Any) -> Any:
+    """Python's integers in lists and ranges as floats."""
+
+    def converted(x: Any) -> Any:
+        if isinstance(x, range) or _is_listing(x):
+            return jax.tree.map(lambda n: float(n) if type(n) is int else n, list(x))
+        return x
+
+    return jax.tree.map(converted, args, is_leaf=_is_listing)
+
+
 def _parts(in_axes: tuple[Any, Any], tree: Any) -> tuple[list[int | None], list[Any], Any]:
     """Each entry of `in_axes`, and the part of the tree that it stands for."""
     structure: Any
@@ -99,11 +110,17 @@ def _is_listing(x: Any) -> bool:
     """A list of numbers, or of pytrees of them that are alike, such as dicts or further lists."""
     if not isinstance(x, list) or not x:
         return False
+    if _is_plain(x):
+        return True
     leaves = jax.tree.leaves(x)
     if not leaves or not all(map(_is_scalar, {type(leaf): leaf for leaf in leaves}.values())):
         return False
     is_flat = not any(getattr(leaf, "ndim", 0) for leaf in leaves)
     return is_flat and len(set(map(jax.tree.structure, x))) == 1
+
+
+def _is_plain(items: list[object]) -> bool:
+    return set(map(type, items)) <= {int, float}
 
 
 def _is_scalar(x: Any) -> bool:
@@ -119,7 +136,7 @@ def _stacked(items: list[Any]) -> Any:
     def is_row(x: Any) -> bool:
         return isinstance(x, list) and not isinstance(x[0] if x else None, dict | tuple)
 
-    return jax.tree.map(stack, *items, is_leaf=is_row)
+    return np.asarray(items) if _is_plain(items) else jax.tree.map(stack, *items, is_leaf=is_row)
 
 
 def _mapped_leaves(leaves: list[Any], axes: list[int | None]) -> dict[int, Array]:

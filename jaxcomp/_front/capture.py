@@ -14,6 +14,7 @@ from .._tracing.fingerprint import Fingerprint
 from .._tracing.interpreter import UnsupportedOperationError
 from .._tracing.jaxprs import Program, is_traced
 from .._tracing.layout import Layout
+from .afresh import epoch_of
 from .arrays import is_array
 from .code import CodeTracer, Role, Skeleton
 from .refusals import REF_ADVICE, refuse_effects
@@ -69,10 +70,15 @@ class Capture:
     """Programs of `(t, y, *operands, *closed_over)`, and their fingerprint."""
 
     def __init__(
-        self, structure: PyTreeDef, leaves: Sequence[object], holes: tuple[int, ...], layout: Layout
+        self,
+        structure: PyTreeDef,
+        leaves: Sequence[object],
+        holes: tuple[int, ...],
+        layout: Layout,
+        epoch: int | None = None,
     ) -> None:
         self.holes, self.skeleton = holes, Skeleton.of(structure, leaves, holes)
-        tracer = CodeTracer(self.skeleton, {i: type_of(leaves[i]) for i in holes}, layout)
+        tracer = CodeTracer(self.skeleton, {i: type_of(leaves[i]) for i in holes}, layout, epoch)
         code = structure.unflatten(leaves)
         programs = {role: _with_axis_indices(tracer.function(role)) for role in code.functions}
         found = (x for program in programs.values() for x in constants_of(program))
@@ -87,6 +93,7 @@ class Capture:
             self.fingerprint.add(self.programs[role])
         if self.has_flow:
             self.fingerprint.add_whole(tracer.flow)
+        self.epoch, self.callees = epoch, tracer.callees
 
 
 def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> Capture:
@@ -95,6 +102,8 @@ def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> C
     for holes in holes_for(leaves):
         try:
             found = Capture(structure, leaves, holes, layout)
+            if (epoch := epoch_of(tuple(found.skeleton), found.callees)) is not None:
+                found = Capture(structure, leaves, holes, layout, epoch)
         except UnsupportedOperationError:
             raise
         except Exception as error:  # a traced number can make any kind of error

@@ -13,8 +13,9 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from .._methods.method import Method
-from .._tracing.jaxprs import Program, trace_at
+from .._tracing.jaxprs import Program, trace_with_callees
 from .._tracing.layout import Layout, is_complex
+from .afresh import in_epoch
 from .arrays import is_array
 
 UserFunction: TypeAlias = Callable[..., Any]
@@ -71,9 +72,15 @@ class CodeTracer:
     """Traces each function to a program `(t, y, *operands) -> [vector]`."""
 
     def __init__(
-        self, skeleton: Skeleton, types: dict[int, jax.ShapeDtypeStruct], layout: Layout
+        self,
+        skeleton: Skeleton,
+        types: dict[int, jax.ShapeDtypeStruct],
+        layout: Layout,
+        epoch: int | None,
     ) -> None:
         self.skeleton, self.types, self.layout = skeleton, types, layout
+        self.epoch = epoch
+        self.callees: set[str] = set()
         self.saved = layout  # of what `save` returns, once that is traced
 
     def function(self, role: Role) -> Program:
@@ -99,7 +106,10 @@ class CodeTracer:
             return [flat(t, y, self.skeleton.filled(dict(zip(self.types, operands, strict=True))))]
 
         point = [jax.ShapeDtypeStruct(s, self.layout.dtype) for s in ((), (self.layout.size,))]
-        return trace_at(run, [*point, *self.types.values()])
+        with in_epoch(self.epoch):
+            program, callees = trace_with_callees(run, [*point, *self.types.values()])
+        self.callees |= callees
+        return program
 
     def _flattened(self, kind: str, value: Any) -> Array:
         if kind == "g":

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import Mesh
 
 from . import devices, threads
-from .axes import Split, split_members
+from .axes import Split, split_members, with_floats
 from .failure import checked
 from .members import Members, solve_members
 from .modes import without_debug_modes
@@ -40,13 +42,17 @@ def ensemble(
         **options: Those of `solve`.
     """
 
-    def prepare(form: Form) -> tuple[Request, Traced, Split]:
+    def prepare(args: Any, form: Form) -> tuple[Request, Traced, Split]:
         split = split_members(y0, args, in_axes, form)
         request, code = make_request(f, span, split.y0, in_form(split.args, form), **options)
         return request, Traced(code, request.y0), split
 
     with without_debug_modes():
-        request, traced, split = in_first_form_that_works(args, prepare)
+        request, traced, split = in_first_form_that_works(args, functools.partial(prepare, args))
+        if traced.has_integer_power:
+            with contextlib.suppress(TypeError, IndexError):  # the integers are needed as such too
+                as_floats = functools.partial(prepare, with_floats(args))
+                request, traced, split = in_first_form_that_works(args, as_floats)
         solution = traced.use(lambda code: _solve(Members.of(request, code, split.mapped), mesh))
     return checked(solution, throw)
 

@@ -13,7 +13,7 @@ from .._composition.composed import Composed, compose
 from .._methods.method import Method, positive_integer
 from .._methods.runge_kutta import Dop853
 from .._tracing.jaxprs import is_traced
-from .arrays import as_real, as_scalar, as_state, as_times, is_number_list, known, working_dtype
+from .arrays import as_real, as_scalar, as_times, is_number_list, known, working_dtype
 from .code import Code, Role, UserFunction, split_method
 from .event import Event
 from .interrupt import stop_flag
@@ -94,8 +94,9 @@ def make_request(
     controller: str = "adaptive",
     progress: bool = False,
 ) -> tuple[Request, Code]:
+    """`y0` has been through `as_state`."""
     check_field(f)
-    y0, (t0, t1) = as_state(y0), _span(span)
+    t0, t1 = _span(span)
     dtype, saves_steps = working_dtype(y0), isinstance(saveat, str)
     if saves_steps and saveat != "steps":
         raise ValueError(f'saveat must be times or "steps", not {saveat!r}.')

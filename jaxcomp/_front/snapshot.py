@@ -23,7 +23,6 @@ from jax.tree_util import PyTreeDef
 from .._tracing.fingerprint import Identity, content
 from .._tracing.jaxprs import is_traced
 from .._tracing.primitives import names
-from .code import Code
 
 # Past these, tracing is about as quick.
 _MAX_OBJECTS, _MAX_BYTES = 5000, 1 << 20
@@ -45,7 +44,7 @@ _INERT = names("""
     __slotnames__ __static_attributes__ __weakref__ _abc_impl
 """)
 _PLAIN = {type(None), bool, int, str, bytes, range, type(Ellipsis), type(NotImplemented)}
-_CONTAINERS = {type(None), tuple, list, dict, Code}
+_CONTAINERS = {type(None), tuple, list, dict}
 _JITTED = type(jax.jit(abs))
 _BUILTIN_METHODS = (
     types.BuiltinMethodType,
@@ -67,6 +66,20 @@ def snapshot(*roots: object) -> Hashable | None:
     except (_OpaqueError, RecursionError):
         return None
     return tuple(walk.record)
+
+
+def rough_snapshot(*roots: object) -> Hashable:
+    """Unequal ones mean that something has changed. What cannot be read counts by its identity."""
+    walk = _RoughWalk()
+    walk.visit(roots)
+    return tuple(walk.record)
+
+
+def reachable(root: object) -> list[object]:
+    """The objects that code can get at, as far as they can be found."""
+    walk = _RoughWalk()
+    walk.visit(root)
+    return [value for _, value in walk.seen.values()]
 
 
 class _Walk:
@@ -102,7 +115,9 @@ class _Walk:
     def _visit_structure(self, structure: Any) -> None:
         """The classes of a pytree's nodes have methods, and its static fields can be anything."""
         node, children = structure.node_data(), structure.children()
-        if node is not None and node[0] in _CONTAINERS:
+        if node is not None and (
+            node[0] in _CONTAINERS or node[0].__module__.startswith("jaxcomp.")
+        ):
             self.record.append(node[0])
             self.visit(node[1])
         else:
@@ -133,6 +148,14 @@ class _Walk:
         if array.dtype.hasobject or self.bytes > _MAX_BYTES:
             raise _OpaqueError
         self.record.append((type(array), content(array)))
+
+
+class _RoughWalk(_Walk):
+    def visit(self, value: Any) -> None:
+        try:
+            super().visit(value)
+        except (_OpaqueError, RecursionError):
+            self.record.append(None if type(value) is tuple else id(value))
 
 
 def _is_constant(value: Any) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from .._methods.method import Method
+from .arrays import as_state
 from .build import solve_request
 from .event import Event
 from .failure import checked
@@ -78,7 +79,7 @@ def solve(
         "progress": progress,
     }
     with without_debug_modes():
-        request, code = make_request(f, span, y0, args, **options)
+        request, code = make_request(f, span, as_state(y0), args, **options)
         traced = in_first_form_that_works(
             args, lambda form: Traced(code._replace(args=in_form(args, form)), request.y0)
         )

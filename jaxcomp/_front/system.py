@@ -17,6 +17,7 @@ from .._tracing.interpreter import evaluate
 from .._tracing.jaxprs import Var
 from .._tracing.primitives import BILINEAR, LINEAR, names
 from .._tracing.switches import with_switches
+from .afresh import in_epoch
 from .code import Role, flat_step
 from .traced import TracedCode
 
@@ -84,7 +85,8 @@ class System:
             return flat_step(flow, slope, self.layout, t, y, tau)
 
         inputs = self._time, self._state, self._time, Var((self._switched.num_modes,), self.dtype)
-        program, closed_over = capture(step, *inputs, *self._params)
+        with in_epoch(self._code.variant.epoch):
+            program, closed_over = capture(step, *inputs, *self._params)
         return Function.of(program, self._params + closed_over)
 
 

@@ -49,6 +49,11 @@ class Traced:
     def __init__(self, code: Code, y: Any) -> None:
         self._given, self._traced = (code, y), _traced(code, y, is_fresh=False)
 
+    @property
+    def has_integer_power(self) -> bool:
+        """With a traced exponent, for which JAX gives nonsense where Python gives a fraction."""
+        return self._traced.variant.has_integer_power
+
     def use(self, run: Callable[[TracedCode], Result]) -> Result:
         try:
             return run(self._traced)

@@ -15,7 +15,7 @@ from .._tracing.constants import Constant, constants_of, substituted, with_opera
 from .._tracing.fingerprint import content
 from .._tracing.function import with_full_precision
 from .._tracing.interpreter import is_inexact
-from .._tracing.jaxprs import Program
+from .._tracing.jaxprs import Op, Program
 from .capture import Capture
 from .code import Role
 from .recent import Recent
@@ -40,8 +40,9 @@ class Variant:
         fingerprint = captured.fingerprint
         self.layout, self.saved, self.knowledge = captured.layout, captured.saved, knowledge
         self.has_callbacks, self._live = fingerprint.has_callbacks, fingerprint.live
-        self.is_shared = is_shared
-        ops = (op for program in captured.programs.values() for op in program.walk())
+        self.is_shared, self.epoch = is_shared, captured.epoch
+        ops = [op for program in captured.programs.values() for op in program.walk()]
+        self.has_integer_power = any(map(_halves_an_exponent, ops))
         self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
         self.skeleton = captured.skeleton if self._live else None
         self._origin = snapshot(self.skeleton)
@@ -105,6 +106,11 @@ def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) ->
 def owned(value: Constant) -> Constant:
     """Out of reach of the user, who may go on to change an array in place."""
     return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def _halves_an_exponent(op: Op) -> bool:
+    """JAX raises an integer to a traced power by squaring, and nothing else shifts a sign so."""
+    return op.name == "shift_right_logical" and op.outputs[0].dtype.kind == "i"
 
 
 def _agrees(value: Constant, known: Constant | _Free) -> bool:

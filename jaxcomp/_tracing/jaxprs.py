@@ -167,12 +167,28 @@ def is_wide(dtype: Any) -> bool:
 
 def trace(fn: Callable[..., Sequence[Any]], *args: Any) -> Program:
     """Trace `fn`, which maps arrays to a list of arrays, at the shapes and dtypes of `args`."""
-    return trace_at(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args])
+    return _convert(_to_jaxpr(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]), (), None)
 
 
-def trace_at(fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]) -> Program:
-    """The same, at types that may be weak. JAX keeps traces by function, so it gets a new one."""
-    return _convert(jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types), (), None)
+def trace_with_callees(
+    fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]
+) -> tuple[Program, set[str]]:
+    """At types that may be weak. Also name the user's functions that JAX traced on their own."""
+    closed = _to_jaxpr(fn, types)
+    return _convert(closed, (), None), set(_callees(getattr(closed, "jaxpr", closed)))
+
+
+def _to_jaxpr(fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]) -> Any:
+    return jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types)  # new, as JAX keeps traces by function
+
+
+def _callees(jaxpr: Any) -> Iterator[str]:
+    if any(equation.params.get("name") == "_piecewise" for equation in jaxpr.eqns):
+        yield "<unknown>"  # it is jitted, with the user's functions as static arguments
+    for inner in core.subjaxprs(jaxpr):
+        if _is_users(inner):
+            yield inner.debug_info.func_src_info or ""
+        yield from _callees(inner)
 
 
 def as_program(param: object) -> Program | None:
