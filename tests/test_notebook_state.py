@@ -274,6 +274,6 @@ def test_old_closures_are_let_go():
             return jax.nn.relu(table).sum() * y
 
         jax.eval_shape(lambda f=f: jc.solve(f, (0, 1), 1, **ONE_STEP, throw=False))
-        alive.append(weakref.ref(table))
+        alive.append(weakref.ref(f))
     gc.collect()
     assert sum(ref() is not None for ref in alive) <= 33

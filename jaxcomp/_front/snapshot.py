@@ -12,6 +12,7 @@ import dis
 import functools
 import struct
 import sys
+import sysconfig
 import types
 from collections.abc import Callable, Collection, Hashable
 from typing import Any
@@ -51,6 +52,7 @@ _BUILTIN_METHODS = (
     types.MethodDescriptorType,
     types.WrapperDescriptorType,
 )
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _POINTER = struct.calcsize("P")
 
 
@@ -156,6 +158,19 @@ class _RoughWalk(_Walk):
             super().visit(value)
         except (_OpaqueError, RecursionError):
             self.record.append(None if type(value) is tuple else id(value))
+
+    def _visit_new(self, value: Any) -> None:
+        if _is_installed(value):  # to wander through a whole library would use up the walk
+            raise _OpaqueError
+        super()._visit_new(value)
+
+
+def _is_installed(value: object) -> bool:
+    """Whether this is a class, or a function with no closure, of an installed package."""
+    if isinstance(value, types.FunctionType):
+        return not value.__closure__ and value.__code__.co_filename.startswith(_INSTALLED)
+    module = sys.modules.get(value.__module__) if isinstance(value, type) else None
+    return str(getattr(module, "__file__", "")).startswith(_INSTALLED)
 
 
 def _is_constant(value: Any) -> bool:
