@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._methods import explicit
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
-from .._methods.implicit.numbers import constant, part
+from .._methods.implicit.numbers import choose, constant, part
 from .._methods.implicit.stages import StageEquations
 from .._methods.method import Method, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
@@ -132,7 +132,8 @@ def _guarded_by_stage_values(
         sums, converged, stages = reports
         guard = lift(sums[0] + sums[1])
         for _ in range(rule.passes):
-            guard = guard - matrix.damped(guard)
+            # Without the true Jacobian, the filter would remove the error itself.
+            guard = choose(matrix.is_true, guard - matrix.damped(guard), guard)
         remembered = memory and memory.followed_by(part(stages, 1), matrix)
         return Step(psi.re, (guard.re, guard.im), remembered, ~(converged[0] & converged[1]))
 

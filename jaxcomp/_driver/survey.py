@@ -30,7 +30,8 @@ from .state import State
 from .status import RUNNING
 from .update import first_state
 
-_RTOL = 3e-3
+_RTOL = 3e-2
+_MAX_LOOSENING = 2e3  # of atol, since small components may matter to the others
 _MAX_ATTEMPTS = 4096
 _SMALL = 64  # a shared parameter up to this size is measured in each lane by itself
 # At rest the rough solve would take a few steps only, and pass over what a parameter does between.
@@ -59,8 +60,8 @@ def survey(problem: Problem, probed: tuple[int, ...]) -> tuple[Probe, dict[int, 
         for x in leaves_at(problem, positions)
     ]
     found = _explore(with_leaves(problem, positions, values), positions)
-    # The effects of many parameters add up like a random walk.
-    share = 1 / math.sqrt(max(1, _count(values) / 16))
+    # Long rough steps overstate effects, and those of many parameters add up like a random walk.
+    share = 4 / math.sqrt(max(1, _count(values)))
     directions = [
         generic(x, seed) * _ordinary_change(x, effect, share)
         for seed, (x, effect) in enumerate(zip(values, found.effects, strict=True), 1)
@@ -88,7 +89,7 @@ def _may_be_vertical(problem: Problem) -> bool:
 def _explore(problem: Problem, positions: tuple[int, ...]) -> Findings:
     assert isinstance(problem.control, Adaptive)
     values = leaves_at(problem, positions)
-    rough = _roughened(problem, _LEAST_STEPS if _count(values) <= _SMALL else _LEAST_STEPS_IF_LARGE)
+    rough = _roughened(problem, is_large=_count(values) > _SMALL)
 
     def is_running(state: State) -> Array:
         running = (state.status == RUNNING) & (state.num_steps + state.num_rejected < _MAX_ATTEMPTS)
@@ -109,7 +110,7 @@ def _explore(problem: Problem, positions: tuple[int, ...]) -> Findings:
     return interrupt.while_loop(lambda carry: jnp.any(is_running(carry[0])), advance, start)[1]
 
 
-def _roughened(problem: Problem, least_steps: int) -> Problem:
+def _roughened(problem: Problem, is_large: bool) -> Problem:
     """The same problem, with a cheap method and loose tolerances, and nothing to save."""
     control, base, method = problem.control, _base(problem.method), problem.method
     assert isinstance(control, Adaptive)
@@ -117,11 +118,14 @@ def _roughened(problem: Problem, least_steps: int) -> Problem:
         method = RadauIIA(2) if isinstance(base, ImplicitRungeKutta) else BS3()
     precision = control.tolerances.precision(problem.y0)
     rtol = jnp.maximum(precision, _RTOL)
+    loosening = jnp.minimum(rtol / precision, _MAX_LOOSENING)
+    least_steps = _LEAST_STEPS_IF_LARGE if is_large else _LEAST_STEPS
+    longest = jnp.minimum(control.dt_max, _duration(problem) / least_steps)
     control = dataclasses.replace(
         control,
-        # Small components may matter to the others, and so keep more of their accuracy.
-        tolerances=Tolerances(rtol, control.tolerances.atol * jnp.sqrt(rtol / precision)),
-        dt_max=jnp.minimum(control.dt_max, _duration(problem) / least_steps),
+        tolerances=Tolerances(rtol, control.tolerances.atol * loosening),
+        dt0=longest if is_large else None,
+        dt_max=longest,
         estimate_order=method.estimate_order or control.estimate_order,
     )
     unsaved = {"save_times": None, "dense": False, "saves_steps": False}
@@ -152,7 +156,7 @@ def _noted(
     is_early = (tau != 0) & (jnp.abs(before.t - problem.t0) <= _duration(problem) / _LEAST_STEPS)
     return found._replace(
         size=jnp.where(is_early, size / jnp.maximum(1, size * _magnitude(of_y)), found.size),
-        effects=list(map(jnp.hypot, found.effects, effects)),
+        effects=list(map(_together, found.effects, effects)),
     )
 
 
@@ -232,6 +236,11 @@ def _duration(problem: Problem) -> Array:
     """An event may end the solve long before t1."""
     assert isinstance(problem.control, Adaptive)
     return problem.control.span if problem.guide is None else jnp.abs(problem.guide.t - problem.t0)
+
+
+def _together(a: Array, b: Array) -> Array:
+    """Effects add up between steps, or cancel. For many at once, the larger is cheaper to find."""
+    return jnp.hypot(a, b) if _count([a]) <= _SMALL else jnp.maximum(a, b)
 
 
 def _magnitude(x: Array) -> Array:

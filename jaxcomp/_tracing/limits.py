@@ -111,6 +111,8 @@ class _Chains:
             or (op.name == "div" and logs[0])
         ):
             self.logs[result] = max(poles + logs) + 1
+        if op.name == "custom_jvp_call":  # such as a softmax
+            return any(poles) and any(inner.name == "exp" for inner in op.bodies[0].walk())
         if op.name in _SATURATING:
             return bool(logs[0] if logs[0] and op.name in ("exp", "logistic") else poles[0])
         return is_inverse and bool(poles[1] if op.name == "div" else poles[0])
@@ -164,9 +166,15 @@ class _Limits(Interpreter):
         if op.name == "logistic" and op.inputs[0] in self.chains.logs:
             top, bottom = _exponential(self.logarithm_of(op.inputs[0]))
             return top / (top + bottom)
-        top, bottom = self.ratio(op.inputs[0], args[0])
+        return op.bind(*map(self._saturated, op.inputs, args))[0]
+
+    def _saturated(self, atom: Any, value: Any) -> Any:
+        """A constant infinity, where the value is so large that no exponential can tell."""
+        top, bottom = self.ratio(atom, value)
+        if bottom is None:
+            return value
         is_far = is_below(jnp.abs(bottom), jnp.abs(top) * jnp.finfo(top.dtype).tiny ** 0.25)
-        return op.bind(jnp.where(is_far, jnp.sign(args[0]) * jnp.inf, top / bottom))[0]
+        return jnp.where(is_far, jnp.sign(value) * jnp.inf, top / bottom)
 
     def ratio(self, atom: Any, value: Any) -> Ratio:
         is_pole = _length(self.chains.poles, atom)

@@ -37,18 +37,21 @@ class NewtonMatrix(eqx.Module):
     h: Number
     factors: Any
     jacobian: Array | None  # kept only where Λ is triangular
+    is_true: Array  # per lane: no entry of the Jacobian had to be left out
 
     @classmethod
     def at(cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number) -> NewtonMatrix:
         """For a real or complex step h. The Jacobian is real in either case."""
         jacobian = linear.jacobian(functools.partial(field.for_derivatives(), t), y)
         # An infinite slope, as of a root at zero, would make every correction vanish.
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        is_finite = jnp.isfinite(jacobian)
+        jacobian = jnp.where(is_finite, jacobian, 0)
         splitting = _split(tableau, not isinstance(h, Pair))
         shifts = constant(splitting.shifts[:, None, None, None], y) * h
         identity = jnp.eye(len(y), dtype=y.dtype)[:, :, None]
         factors = linear.factorise(identity - shifts * jacobian)
-        return cls(tableau, h, factors, None if splitting.triangle is None else jacobian)
+        kept = None if splitting.triangle is None else jacobian
+        return cls(tableau, h, factors, kept, jnp.all(is_finite, axis=(0, 1, 2)))
 
     @property
     def splitting(self) -> Splitting:
