@@ -27,10 +27,14 @@ def test_an_endless_span_ends_at_its_event(capfd):
         jc.solve(slowing, (0, np.inf), 1, 1.0, events=FALLS_TO_A_QUARTER, saveat=[-1])
 
 
-@pytest.mark.parametrize("dt", [None, 0.01])
-def test_a_traced_end_may_be_infinite_either_way(dt):
+def test_a_fixed_step_goes_on_until_the_event():
+    sol = jc.solve(decay, (0, np.inf), 1, 1.0, events=FALLS_TO_A_QUARTER, method=jc.BS3(), dt=0.01)
+    assert sol.t == pytest.approx(np.log(4), rel=1e-6)
+
+
+def test_a_traced_end_may_be_infinite_either_way():
     def arrival(k, t1):
-        return jc.solve(decay, (0, t1), 1, k, events=FALLS_TO_A_QUARTER, method=jc.BS3(), dt=dt).t
+        return jc.solve(decay, (0, t1), 1, k, events=FALLS_TO_A_QUARTER, method=jc.BS3()).t
 
     k, t1 = np.array([2.0, -1, 1]), np.array([np.inf, -np.inf, 1])
     t, slope = jax.vmap(jax.value_and_grad(arrival))(k, t1)

@@ -149,7 +149,7 @@ def test_every_kind_of_call_and_function_sees_a_change():
         return -model.k * y
 
     def end(y0):
-        return jc.solve(f, (0, 1), y0, method=jc.BS3()).y
+        return jc.solve(f, (0, 1), y0, **ONE_STEP).y
 
     init, step = jc.stepper(f, jc.Euler())
     flow = jc.Flow(lambda f, t, y, tau: y + model.k * tau, 1)
@@ -158,8 +158,8 @@ def test_every_kind_of_call_and_function_sees_a_change():
     for model.k in (1.0, 2.0):
         k, ones = model.k, np.ones(1024)
         ends = [end(1.0), jax.grad(end)(1.0), jax.jit(lambda y0: end(y0))(1.0)]
-        ends += [jax.vmap(end)(ones)[0], jc.ensemble(f, (0, 1), ones, method=jc.BS3()).y[-1]]
-        np.testing.assert_allclose(ends, np.exp(-k), rtol=1e-5)
+        ends += [jax.vmap(end)(ones)[0], jc.ensemble(f, (0, 1), ones, **ONE_STEP).y[-1]]
+        np.testing.assert_array_equal(ends, 1 - k)
         assert step(init(0, 1), 0.25).y == 1 - k / 4
         assert jc.solve(f, (0, 1), 0, method=flow, dt=1).y == k
         sol = jc.solve(lambda t, y, a: 0 * y, (0, 1), 0, **ONE_STEP, **extras)

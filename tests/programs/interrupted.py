@@ -19,7 +19,7 @@ MESH = jax.make_mesh((2,), ("members",))
 
 
 def spring(t, y, k):
-    return jnp.array([y[1], -k * jnp.sin(jnp.arcsin(y[0] / 2)) * 2])
+    return jnp.array([y[1], -k * y[0]])
 
 
 def solve(t1, k=1.0, **options):
@@ -32,7 +32,7 @@ def ensemble(t1, count, **options):
 
 
 def reverse_pass(t1):
-    """Only the derivative takes long: it has a fast wave to follow, which the solution has not."""
+    """Only the derivative takes long: it has a wave to follow, which the solution has not."""
 
     def end(a):
         options = {"method": jc.BS3(), "max_steps": 10**8}
