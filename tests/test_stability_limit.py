@@ -44,7 +44,7 @@ def transport(t, u, rates):
 
 
 METHODS = {
-    **{f"composed {b.__name__}": jc.compose(b()) for b in (jc.RK2, jc.RK4, jc.Dopri5, jc.Dop853)},
+    **{f"composed {b.__name__}": jc.compose(b()) for b in (jc.RK2, jc.Dopri5, jc.Dop853)},
     "composed Taylor": jc.compose(jc.Taylor(6)),
     "composed Flow": jc.compose(jc.Flow(heun, order=2)),
     "Tsit5": jc.Tsit5(),

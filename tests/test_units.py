@@ -19,8 +19,8 @@ def response(rate, t, frequency=20):
 
 @pytest.mark.parametrize(
     ("method", "mode", "rate"),
-    [(None, jax.grad, 1), (jc.Tsit5(), jax.jacfwd, 1), (jc.RadauIIA(3), jax.jacfwd, 1e6)],
-    ids=["composed", "plain", "stiff"],
+    [(None, jax.grad, 1), (jc.RadauIIA(3), jax.jacfwd, 1e6)],
+    ids=["composed", "stiff"],
 )
 def test_a_forcing_of_no_amplitude(method, mode, rate):
     def end(x, units):

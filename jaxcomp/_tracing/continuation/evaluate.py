@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from ..custom import Linearisation, Operation, pushforward, with_jvp
+from ..dataflow import reads
 from ..derivatives import with_forward_mode
 from ..interpreter import CONTROL_FLOW, Interpreter, Rule, UnsupportedOperationError, is_inexact
 from ..jaxprs import Op, Program, Var, trace
@@ -45,6 +46,7 @@ class _Continuation(Interpreter):
         self.never_negative: set[Var] = set()
         self.sign_tests: set[Op] = set()
         self.meets_infinity: set[Op] = set()
+        self.tangents: set[Var] = set()  # in which a derivative rule has to stay linear
         self.convergence_tests: dict[Op, list[bool]] = {}
 
     def owns(self, value: Any) -> bool:
@@ -67,6 +69,8 @@ class _Continuation(Interpreter):
             return results
 
         program = trace(flat_fn, *map(real_part, leaves))
+        if self.in_derivative_rule:
+            self.tangents = infinities.from_last_inputs(program, len(args[-1]))
         return result_structure[0].unflatten(self.run(program, leaves))
 
     def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
@@ -84,7 +88,8 @@ class _Continuation(Interpreter):
         if not any(map(is_pair, args)):
             return op.bind(*args)
         if op in self.meets_infinity and infinities.mixes_parts(op, args):
-            args = [on_axis_if_infinite(z) for z in args]
+            operands = zip(op.inputs, args, strict=True)
+            args = [z if reads([x], self.tangents) else on_axis_if_infinite(z) for x, z in operands]
         if op.name in COMPLEX_DTYPE_RULES and is_complex(op.inputs[0].dtype):
             return COMPLEX_DTYPE_RULES[op.name](op, *args)
         if op.name in ("sqrt", "pow") and is_pair(args[0]) and op.inputs[0] in self.never_negative:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..dataflow import reads
+from ..interpreter import dependents
 from ..jaxprs import Op, Program, Var
 from ..primitives import BILINEAR, LINEAR, ORDERINGS, names
 from .pair import is_pair
@@ -41,6 +42,16 @@ def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
             found |= {op} | inside
             operands = op.inputs[1:] if op.name == "div" and not leads_on else op.inputs
             wanted.update(x for x in operands if isinstance(x, Var))
+    return found
+
+
+def from_last_inputs(program: Program, count: int) -> set[Var]:
+    """The values that may depend on so many of the last inputs, in bodies too."""
+    first = len(program.inputs) - count
+    found = dependents(program, [i >= first for i in range(len(program.inputs))])
+    for op in program.ops:
+        for body in op.bodies if reads(op.inputs, found) else ():
+            found |= from_last_inputs(body, len(body.inputs))
     return found
 
 
