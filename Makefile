@@ -2,9 +2,10 @@
 #   make test PYTHON=python3.13
 PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+PROGRAMS ?= 2000
 ENV = .venv-$(VERSION)
 
-.PHONY: demo test test-tracing bench paper
+.PHONY: demo test test-tracing fuzz bench paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -18,6 +19,9 @@ test: $(ENV)-dev/installed
 
 test-tracing: $(ENV)-test/installed
 	$(<D)/bin/pytest -q -n auto tests/tracing --ignore-glob='*/test_fields*'
+
+fuzz: $(ENV)-test/installed
+	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)
 
 bench: $(ENV)-bench/installed
 	$(<D)/bin/python -m benchmarks $(ONLY)

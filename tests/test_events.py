@@ -160,6 +160,114 @@ def test_backwards_with_a_method_that_remembers():
     assert sol.y == pytest.approx(np.exp(2) / 4, rel=1e-6)
 
 
+def kinetics(t, y, supply):
+    return jnp.array([supply - y[0] ** 2 / 2, y[0] ** 2 / 2 - 0.3 * y[1]])
+
+
+@pytest.mark.parametrize("method", [None, jc.Tsit5()], ids=["default", "Tsit5"])
+def test_a_steady_state_is_reached_at_any_threshold(method):
+    steady = jc.Event(lambda t, y, args: jnp.linalg.norm(kinetics(t, y, args[0])) - args[1])
+    supply, options = np.linspace(0.5, 4, 256), {"events": steady, "method": method}
+    for t1, threshold in [(1e4, 1e-8), (np.inf, 1e-8), (np.inf, 1e-13), (1e4, 1e-3)]:
+        sol = jc.ensemble(
+            lambda t, y, args: kinetics(t, y, args[0]),
+            (0, t1),
+            [0, 0],
+            (supply, np.array(threshold)),
+            in_axes=(None, (0, None)),
+            max_steps=1000,
+            **options,
+        )
+        assert (sol.status == jc.Status.EVENT).all()
+        np.testing.assert_allclose(sol.y[:, 0], np.sqrt(2 * supply), atol=1e-14 + 2 * threshold)
+
+
+def test_g_may_be_nan_at_the_start_but_not_throughout():
+    def solve(level):
+        event = jc.Event(lambda t, y, level: y[1] / (y[0] + y[1]) - level)
+        return jc.solve(lambda t, y, a: [1, t], (0, 5), [0, 0], level, events=event, **CHEAP)
+
+    assert solve(0.5).t == pytest.approx(2, rel=1e-12)
+    with pytest.raises(jc.SolveError, match="g may also be NaN"):
+        solve(np.nan)
+
+
+@pytest.mark.parametrize("method", [None, jc.RadauIIA(3)], ids=["default", "Radau"])
+def test_the_field_may_end_at_the_root(method):
+    sol = jc.solve(
+        lambda t, y, a: -1 - jnp.sqrt(y),
+        (0, 5),
+        1,
+        events=jc.Event(lambda t, y, a: y),
+        method=method,
+    )
+    assert sol.status == jc.Status.EVENT and sol.t == pytest.approx(2 - 2 * np.log(2), rel=1e-7)
+
+
+def test_the_gradient_of_a_root_where_the_field_ends():
+    def time(y0):
+        event = jc.Event(lambda t, y, a: y)
+        return jc.solve(lambda t, y, a: -1 - jnp.sqrt(y), (0, 5), y0, events=event, **CHEAP).t
+
+    assert jax.grad(time)(4.0) == pytest.approx(1 / 3, rel=1e-5)
+
+
+# Each fires where y falls through c.
+SHAPES_OF_G = {
+    "one, then zero": lambda y, c: jnp.where(y >= c, 1.0, 0.0),
+    "zero, then one": lambda y, c: 1.0 * (y < c),
+    "one, then minus one": lambda y, c: jnp.sign(y - c),
+    "comes to rest": lambda y, c: jnp.maximum(y - c, 0),
+    "ends": lambda y, c: jnp.sqrt(y - c),
+    "ends soon after": lambda y, c: jnp.sqrt(y - c + 1e-4) - 1e-2,
+    "narrow window": lambda y, c: jnp.where((y < c) & (y > c - 1e-6), -1.0, 1.0),
+}
+
+
+def test_g_need_not_be_smooth():
+    def times(c):
+        events = [
+            jc.Event(lambda t, y, c, g=g, i=i: g(y, c[i]), terminal=False, keep=2)
+            for i, g in enumerate(SHAPES_OF_G.values())
+        ]
+        sol = jc.solve(lambda t, y, c: -y, (0, 3), 1, c, events=events, method=jc.Tsit5())
+        return jnp.array([e.ts[0] for e in sol.events]), [e.num_fired for e in sol.events]
+
+    c = np.linspace(0.2, 0.8, len(SHAPES_OF_G))
+    value, slopes, counts = jax.jvp(times, (c,), (np.ones_like(c),), has_aux=True)
+    np.testing.assert_allclose([value, slopes], [-np.log(c), -1 / c], rtol=1e-6)
+    assert counts == [1, 1, 1, 1, 1, 1, 2]
+
+
+def test_a_root_soon_after_a_long_rest():
+    def f(t, y, args):
+        return jnp.array([y[1], jnp.where(t > 50, 2 - 6 * (t - 50), 0)])
+
+    assert jc.solve(f, (0, 500), [0, 0], events=jc.Event(height), **CHEAP).t == pytest.approx(51)
+
+
+def test_a_save_time_that_only_round_off_puts_after_a_dose():
+    def saved(amount):
+        dose = jc.Event(at=[0.3, 0.5], jump=lambda t, y, k: y + amount)
+        ts = np.linspace(0, 1, 11)
+        return jc.solve(decay, (0, 1), 0, 0, events=dose, saveat=ts, **CHEAP).ys
+
+    doses_so_far = [0] * 4 + [1] * 2 + [2] * 5
+    np.testing.assert_array_equal([saved(1.0), jax.jacrev(saved)(1.0)], [doses_so_far] * 2)
+
+
+def test_dense_output_at_the_time_of_a_dose_up_to_round_off():
+    dose = jc.Event(at=[0.3], jump=lambda t, y, k: y + 1)
+    sol = jc.solve(decay, (0, 1), 0, 0, events=dose, dense=True, **CHEAP)
+    np.testing.assert_array_equal(sol([0.3, 0.1 * 3, 0.3 + 1e-12]), [0, 0, 1])
+
+
+def test_terminal_may_count_roots():
+    sol = jc.solve(oscillator, (0, 20), [1, 0], events=jc.Event(height, terminal=3))
+    np.testing.assert_allclose(sol.events[0].ts, np.pi * np.array([0.5, 1.5, 2.5]), rtol=1e-7)
+    assert sol.status == jc.Status.EVENT and sol.t == sol.events[0].ts[2]
+
+
 @pytest.mark.parametrize(
     ("events", "message"),
     [
@@ -168,6 +276,7 @@ def test_backwards_with_a_method_that_remembers():
         (lambda: [jc.Event(height, jump=lambda t, y, args: y[0])], "shape"),
         (lambda: [jc.Event(height, direction=2)], "direction"),
         (lambda: [jc.Event()], "either"),
+        (lambda: [jc.Event(height, terminal=2.5)], "terminal"),
     ],
 )
 def test_bad_events_are_refused(events, message):

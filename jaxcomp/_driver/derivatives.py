@@ -19,6 +19,7 @@ from .primitive import perform, solve_p
 from .problem import Guide, Problem, leaves_at, with_leaves
 from .saving import Outcome
 from .tasks import Operands, Task
+from .unheld import warn_of_unheld_jumps
 
 
 def solve_problem(problem: Problem) -> Outcome:
@@ -45,6 +46,7 @@ def _jvp(leaves: Any, tangents: Any, *, task: Task, structure: Any) -> tuple[Any
 
 
 def _solve_jvp(task: Task, deeper: Task, operands: Operands, direction: dict[int, Array]) -> Any:
+    warn_of_unheld_jumps(operands.problem, tuple(direction))
     # Stored steps are themselves results, so they must already be fit for derivatives.
     refine = operands.problem.stores_steps and task.probed is None
     outcome = perform(deeper if refine else task, operands)

@@ -83,7 +83,7 @@ def _search(
     problem: Problem, state: State, stop: Stop, t_end: Array, curve: Curve | None, active: Array
 ) -> Crossing:
     problem, state, stop, t_end, curve = lax.stop_gradient((problem, state, stop, t_end, curve))
-    margins = watching.margins_along(problem, state, curve or (lambda t: state.y))
+    margins = watching.margins_along(problem, state, curve)
     # Where round-off flips a margin back and forth, each try goes further to get clear of it.
     boost = jnp.where(
         t_end.dtype == jnp.float32, 1, 1 << 2 * jnp.maximum(state.watch.stalls - 2, 0)

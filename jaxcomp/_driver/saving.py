@@ -98,9 +98,12 @@ def saved_to(problem: Problem, state: State, move: Move, t: Array) -> Array | No
 
 
 def _slack(problem: Problem, t: Array) -> Array:
-    return lax.stop_gradient(
-        2 * problem.direction * resolution(jnp.maximum(abs(t), abs(problem.t0)))
-    )
+    return lax.stop_gradient(problem.direction) * round_off(problem.t0, t)
+
+
+def round_off(t0: Array, t: Array) -> Array:
+    """By how much two ways of computing one time may differ."""
+    return lax.stop_gradient(2 * resolution(jnp.maximum(abs(t), abs(t0))))
 
 
 def on_curve(curve: Curve, t: Array) -> Array:

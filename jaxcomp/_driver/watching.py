@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import resolution
+from .._methods.curve import Curve
 from . import events, switching
 from .problem import Problem, select
 from .roots import Margins
@@ -28,13 +27,16 @@ def start(problem: Problem, t: Array, y: Array, slope: Array) -> Watch:
     )
 
 
-def margins_along(problem: Problem, state: State, path: Callable[[Array], Array]) -> Margins:
-    """As a function of time: one for each event, then two for every mode."""
+def margins_along(problem: Problem, state: State, curve: Curve | None) -> Margins:
+    """As a function of time: one for each event, then two for every mode.
+
+    Without a curve, none of them may depend on the state.
+    """
     switches, roots = state.watch.switches, state.watch.roots
     noise = None if roots is None else events.noise(problem, state.t, state.y)
 
     def margins(t: Array) -> Array:
-        y, parts = path(t), []
+        y, parts = state.y if curve is None else curve(t), []
         if roots is not None and noise is not None:
             parts.append(events.margins(problem, roots, noise, t, y))
         if switches is not None:

@@ -58,7 +58,9 @@ def solve_request(given: tuple[Request, TracedCode]) -> Solution:
 
 def _trigger(system: System, number: int, event: EventOptions) -> Trigger:
     g, jump = system.function("g", number), system.function("jump", number)
-    return Trigger(g, jump, event.direction, event.terminal, event.keep)
+    return Trigger(
+        g, jump, event.direction, event.terminal, event.keep, system.switches_of_g(number)
+    )
 
 
 def _problem(request: Request, span: Span, layout: Layout, parts: dict[str, Any]) -> Problem:
@@ -205,7 +207,7 @@ def _solution(
         errors = _prepend(jnp.zeros_like(problem.y0), outcome.errors)
     if problem.dense:
         ends, curves = smooth.logs.curves
-        dense = Dense(problem.t0, problem.y0, ends, curves, layout)
+        dense = Dense(problem.t0, problem.y0, ends, curves, layout, bool(problem.triggers))
     events = zip(smooth.logs.events, outcome.event_counts, strict=True)
     return Solution(
         t=smooth.t,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._driver.saving import on_curve, round_off
 from .._methods.curve import Curve
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout
@@ -21,6 +22,7 @@ class Dense(eqx.Module):
     ends: Array  # the time that each step reached, padded with NaN
     curves: Curve
     layout: Layout = eqx.field(static=True)
+    may_jump: bool = eqx.field(static=True)
 
 
 @jax.jit
@@ -38,11 +40,13 @@ def _at_times(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Array
     ts = jnp.where(inside, ts.astype(dense.t0.dtype), dense.t0)
     direction = jnp.where(t_last < dense.t0, -1, 1)
     ends = jnp.nan_to_num(lax.stop_gradient(direction * dense.ends), nan=jnp.inf)
-    steps = jnp.clip(jnp.searchsorted(ends, direction * ts), 0, num_steps - 1)
+    # A time that only round-off puts after the end of a step belongs to it, as save times do.
+    slack = round_off(dense.t0, ts) if dense.may_jump else 0
+    steps = jnp.clip(jnp.searchsorted(ends, direction * ts - slack), 0, num_steps - 1)
     # The times take the place of lanes. With no step taken, the rows hold only NaN.
     rows = jax.tree.map(lambda x: jnp.moveaxis(x[steps], 0, -1), dense.curves)
     curve = jax.tree.map(lambda x: jnp.where(num_steps > 0, x, 0), rows)
     # The first curve begins after any jump at t0.
     is_start = (ts == dense.t0) | (num_steps == 0)
-    ys = curve(ts)
+    ys = on_curve(curve, ts) if dense.may_jump else curve(ts)
     return jnp.where(inside, jnp.where(is_start, dense.y0[:, None] + (ys - curve.y), ys), jnp.nan)

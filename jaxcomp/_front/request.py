@@ -39,7 +39,7 @@ class EventOptions:
 
     at: Times | None
     direction: int = dataclasses.field(metadata=_STATIC)
-    terminal: bool = dataclasses.field(metadata=_STATIC)
+    terminal: int = dataclasses.field(metadata=_STATIC)
     keep: int = dataclasses.field(metadata=_STATIC)
 
 

@@ -44,6 +44,13 @@ class System:
     def switches(self) -> Switches | None:
         return Switches.of(self._switched, self._params)
 
+    def switches_of_g(self, number: int) -> Switches | None:
+        """These are only watched. They show the search where g jumps, and how that time moves."""
+        program = self._code.variant.programs.get(("g", number))
+        if program is None:
+            return None
+        return Switches.of(with_switches(program), self._params_of(("g", number)))
+
     def function(self, kind: str, number: int = 0) -> Function | None:
         program = self._code.variant.programs.get((kind, number))
         return None if program is None else Function.of(program, self._params_of((kind, number)))

@@ -87,6 +87,11 @@ class Op:
             return jax.threefry_partitionable.value
 
     @property
+    def is_jaxs_own(self) -> bool:
+        """Whether this calls a function with a custom derivative that JAX itself defines."""
+        return "call_jaxpr" in self.params and not _is_users(self.params["call_jaxpr"])
+
+    @property
     def line(self) -> str:
         """The user's line that asked for this operation."""
         return source_info_util.summarize(self._source)

@@ -153,7 +153,7 @@ def expression(rng, depth, variables):
 
 
 def random_program(rng):
-    """x drives z. Most forms cannot slide along a switch, where there would be nothing to compare."""
+    """x drives z. Most forms cannot slide along a switch, which leaves nothing to compare."""
     level = ("sub", "x", _pick(rng, [0.0, 0.5, "q"]))
     is_full = _pick(
         rng, [("gt", level, 0.0), ("gt", ("relu", level), 0.0), ("ceil", ("clip", level))]

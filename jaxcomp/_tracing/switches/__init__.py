@@ -6,11 +6,14 @@ being right. The loop steps with it, finds that point, and changes the mode ther
 
 from .finding import Switch, can_rest, is_defined_everywhere, unheld_jumps
 from .holding import Switched, with_switches
+from .kinks import crosses_kink, has_kinks
 
 __all__ = [
     "Switch",
     "Switched",
     "can_rest",
+    "crosses_kink",
+    "has_kinks",
     "is_defined_everywhere",
     "unheld_jumps",
     "with_switches",

@@ -6,6 +6,7 @@ error control, since a network has thousands, unless a jump depends on it.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..continuation.signs import convergence_tests, reads_only_sign
-from ..interpreter import dependents, is_inexact
+from ..dataflow import bookkeeping, reads
+from ..interpreter import is_inexact
 from ..jaxprs import Op, Program, Var
 from ..layout import is_complex
 from ..primitives import BILINEAR, LINEAR, names
@@ -54,12 +56,22 @@ def find_switches(program: Program) -> dict[Op, Switch]:
     t, y = program.inputs[:2]
     on_time, on_state = _moved_by([t], flow), _moved_by([y], flow)
     moving = [op for op in candidates if _reads(op, on_time) or _reads(op, on_state)]
-    jumps = {op for op in moving if _jumps(op, flow)}
+    jumps = {op for op in moving if _is_landed_on(op, flow)}
     held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
     return {
         op: Switch(flow.repeats[op] + op.outputs[0].shape, _reads(op, on_state))
         for op in moving
         if op in held or not _reads(op, on_state)
+    }
+
+
+def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch]:
+    flow = Flow(program)
+    moving = _moved_by(state, flow)
+    found = (op for op in flow.ops if _is_switch(op, flow.programs[op]) and _reads(op, moving))
+    ours = bookkeeping(program)
+    return {
+        op: Switch(flow.repeats[op] + op.outputs[0].shape, True) for op in found if op not in ours
     }
 
 
@@ -79,7 +91,7 @@ def _is_switch(op: Op, program: Program) -> bool:
 
 
 def _reads(op: Op, variables: set[Var]) -> bool:
-    return any(isinstance(atom, Var) and atom in variables for atom in op.inputs)
+    return reads(op.inputs, variables)
 
 
 def _moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
@@ -93,13 +105,19 @@ def _moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
     return flow.downstream(sources, moves)
 
 
-def _jumps(op: Op, flow: Flow) -> bool:
+def _may_jump(op: Op, flow: Flow) -> bool:
     if op.name in ORDERS:
         return any(map(flow.is_used, op.outputs[1:]))
-    if op.name not in JUMPS or not _KINKED_FUNCTIONS.isdisjoint(op.callers):
-        return False
+    return _compares(op) and not is_continuous_across(op, flow.programs[op])
+
+
+def _compares(op: Op) -> bool:
+    return op.name in JUMPS and _KINKED_FUNCTIONS.isdisjoint(op.callers)
+
+
+def _is_landed_on(op: Op, flow: Flow) -> bool:
     is_few = math.prod(flow.repeats[op]) * op.outputs[0].size <= _FEW
-    return is_few or not is_continuous_across(op, flow.programs[op])
+    return (is_few and _compares(op)) or _may_jump(op, flow)
 
 
 def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
@@ -145,24 +163,22 @@ def is_defined_everywhere(program: Program) -> bool:
 def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
     """The jumps that move with the marked inputs, inside operations that cannot be opened."""
     flow = Flow(program)
-    moving = _moved_by((v for v, mark in zip(program.inputs, marked, strict=True) if mark), flow)
+    moving = _moved_by(itertools.compress(program.inputs, marked), flow)
     closed = (op for op in flow.ops if op.bodies and op.name not in KINDS and _reads(op, moving))
-    return [jump for op in closed for jump in _jumps_inside(op, moving)]
+    return [jump for op in closed for jump in _jumps_inside(op)]
 
 
-def _jumps_inside(closed: Op, moving: set[Var]) -> list[Op]:
-    if not _SMOOTH_FUNCTIONS.isdisjoint(closed.callers):
+def _jumps_inside(closed: Op) -> list[Op]:
+    if closed.is_jaxs_own or not _SMOOTH_FUNCTIONS.isdisjoint(closed.callers):
         return []
-    # An iteration that stops once its residual is small jumps by no more than that.
-    tests = convergence_tests(closed) if closed.name == "while" else {}
     found = []
     for body in closed.bodies:
-        marks = [is_inexact(var) for var in body.inputs]
-        flow, inner = Flow(body), Flow(body).downstream(dependents(body, marks, True), is_inexact)
-        found += unheld_jumps(body, marks) + [
-            op
-            for op in flow.ops
-            if _is_switch(op, flow.programs[op]) and _reads(op, inner) and _jumps(op, flow)
-            if not any(tests.get(op, ())) and not is_continuous_across(op, flow.programs[op])
-        ]
-    return found
+        flow, floats = Flow(body), [is_inexact(var) for var in body.inputs]
+        moving = _moved_by(itertools.compress(body.inputs, floats), flow)
+        switches = (op for op in flow.ops if _is_switch(op, flow.programs[op]))
+        found += [op for op in switches if _reads(op, moving) and _may_jump(op, flow)]
+        if closed.name == "while":
+            found += unheld_jumps(body, floats)
+    # An iteration that stops once its residual is small jumps by no more than that.
+    tests = convergence_tests(closed) if closed.name == "while" else {}
+    return [op for op in found if not any(tests.get(op, ()))]

@@ -23,6 +23,7 @@ _WITHOUT_DERIVATIVE = ("pure_callback", "io_callback", "ffi_call")
 BySwitch = dict[int, Array]
 # For each switch, in the shape of its modes: the margins below and above, and its true outcome.
 Checks = dict[int, tuple[Array, Array, Array]]
+_Stacked = tuple[list[Array], Checks]
 
 
 class Switched(NamedTuple):
@@ -66,6 +67,14 @@ def with_switches(program: Program, enabled: bool = True) -> Switched:
     if any(op.name == "custom_vjp_call" for op in checks.walk()):  # the search needs slopes
         checks = prepare_for_derivatives(checks)
     return Switched(field, checks, tuple(found.values()))
+
+
+def outcomes(program: Program, switches: dict[Op, Switch], args: Sequence[Array]) -> Array:
+    """Those of the given switches, with nothing held."""
+    free = {i: jnp.full(x.shape, jnp.nan, args[0].dtype) for i, x in enumerate(switches.values())}
+    checks: Checks = {}
+    _Holder(list(switches), free, checks).run(program, args)
+    return jnp.concatenate([actual.ravel() for _, _, actual in checks.values()])
 
 
 def _by_switch(modes: Array, switches: Sequence[Switch]) -> BySwitch:
@@ -130,14 +139,14 @@ class _Holder(Interpreter):
 
         def step(
             carry: list[Array], row: tuple[list[Array], BySwitch]
-        ) -> tuple[list[Array], tuple[list[Array], Checks]]:
+        ) -> tuple[list[Array], _Stacked]:
             results, checks = self._call(op.bodies[0], [*args[:start], *carry, *row[0]], row[1])
             return results[:count], (results[count:], checks)
 
         options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
         rows = args[start + count :], modes
-        carry, (ys, checks) = lax.scan(step, args[start : start + count], rows, **options)
-        return [*carry, *ys], checks
+        carry, stacked = lax.scan(step, args[start : start + count], rows, **options)
+        return [*carry, *stacked[0]], stacked[1]
 
     def _cond(self, op: Op, args: list[Array], modes: BySwitch) -> tuple[list[Array], Checks]:
         """The switches of a branch that is not taken are never wrong."""

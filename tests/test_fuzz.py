@@ -1,0 +1,31 @@
+"""A quick sample of what `make fuzz` runs."""
+
+import collections
+
+import numpy as np
+import pytest
+from fuzz import compare, truth
+from fuzz.grammar import OPERATIONS, ROUND, Program, written
+
+
+@pytest.mark.parametrize("seed", [1, 10, 13, 24, 25])
+def test_random_programs_agree_with_scipy(seed):
+    found = compare.check(seed)
+    assert [detail for verdict, detail in found if verdict in compare.FAULTS] == []
+    counts = collections.Counter(verdict for verdict, _ in found)
+    assert counts["right"] >= 2 * compare.batch_size(seed)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_truth_reads_each_operation_as_jax_does(name):
+    rng = np.random.default_rng(0)
+    for operands in rng.choice([*ROUND, 0.3, -1.7, 2.55], (12, OPERATIONS[name].arity)):
+        node = (name, *map(float, operands))
+        assert truth.evaluate(node, {}, []) == pytest.approx(float(written(node, {})), abs=1e-14)
+
+
+def test_the_truth_agrees_with_a_closed_form():
+    """x = t plus two doses, and z counts the time for which floor(x) is odd."""
+    program = Program((1.0, ("parity", "x")), g=("sub", "x", 4.5), is_terminal=True, doses=2)
+    found = truth.solution(program, np.array([0, 0, 0, 0, 0.3, 1.2]))
+    np.testing.assert_allclose([found.t, *found.y], [3.5, 4.5, 1.7], atol=1e-11)
