@@ -25,6 +25,7 @@ class Setting(enum.IntFlag):
     HELD_BY_DT_MAX = enum.auto()
     HAS_ROOT_EVENT = enum.auto()
     HAS_JUMP = enum.auto()
+    HAS_SWITCHES = enum.auto()
     ENDLESS = enum.auto()  # t1 is infinite, and a terminal event is to end the solve
     OUT_OF_TIME = enum.auto()  # and none did, as far as times go
     NEVER_ENDING = enum.auto()  # t1 is infinite, with no terminal event
@@ -44,6 +45,8 @@ def _max_steps(setting: Setting, dtype: np.dtype) -> str:
             "jaxcomp.compose(jaxcomp.RadauIIA(3)); otherwise raise max_steps or loosen the "
             "tolerances."
         )
+    if Setting.HAS_SWITCHES in setting:
+        advice += " Each switch of the field that is crossed costs a step too."
     if Setting.STORES_STEPS in setting:
         advice += " Where every step is stored, max_steps is by default at most 10,000."
     return f"it used up max_steps. {advice}"
