@@ -269,6 +269,28 @@ def test_a_pulse_is_found_while_another_switch_rests_on_its_kink():
     np.testing.assert_allclose(sol.y, [np.sin(10), 0.01], atol=1e-7)
 
 
+def midpoint(f, t, y, tau):
+    return y + tau * f(t + tau / 2, y + tau / 2 * f(t, y))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jc.RadauIIA(3),
+        *map(jc.compose, [jc.RadauIIA(3), jc.Gauss(2), jc.RK2(), jc.Flow(midpoint, order=2)]),
+    ],
+    ids=["Radau", "composed Radau", "composed Gauss", "composed midpoint", "composed Flow"],
+)
+def test_a_kink_between_an_end_of_the_step_and_its_stages(method):
+    def f(t, y, c):
+        return jnp.array([1, jnp.abs(y[0] - c)])
+
+    c = np.linspace(0.05, 3.95, 32)
+    sol = jc.ensemble(f, (0, 4), [0, 0], c, in_axes=(None, 0), method=method, saveat=[2])
+    np.testing.assert_allclose(sol.y[:, 1], (c**2 + (4 - c) ** 2) / 2, atol=1e-6)
+    np.testing.assert_allclose(sol.ys[:, 0, 1], (c**2 + (2 - c) * abs(2 - c)) / 2, atol=1e-6)
+
+
 def test_float32_names_a_pulse_that_it_cannot_time():
     def solve(width):
         def f(t, y, width):

@@ -10,10 +10,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods import explicit
+from .._methods.ends import across_kinks, trapezoid_defect, unseen_ends
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
 from .._methods.implicit.numbers import choose, constant, part
@@ -23,6 +25,7 @@ from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import lift
 from .._tracing.field import Field
+from .._tracing.switches import has_kinks
 from .null_rule import null_rule
 from .value_rule import value_rule
 
@@ -89,13 +92,19 @@ def _guarded_by_stages(
     def finish(psi: Pair, reports: tuple[Array, Array]) -> Step:
         sums, first_slopes = reports
         guard = tau * (sums[0] + sums[1])
+        at_kinks = _kink_guard(field, t, y, tau, psi.re) if unseen_ends(tableau) else ()
         if not rule.stiff_power:
-            return Step(psi.re, (guard,))
+            return Step(psi.re, (guard, *at_kinks))
         amplify = functools.partial(_times_jacobian, field, t, y, tau, first_slopes[0])
         stiff_part, _ = lax.scan(lambda x, _: (amplify(x), None), guard, length=rule.stiff_power)
-        return Step(psi.re, (guard, rule.stiff_weight * stiff_part))
+        return Step(psi.re, (guard, rule.stiff_weight * stiff_part, *at_kinks))
 
     return Substeps(advance, finish, constant(rule.weights, y))
+
+
+def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> tuple[Array, ...]:
+    step = field, t, y, tau, y_next
+    return across_kinks([trapezoid_defect(*step)], *step) if has_kinks(field) else ()
 
 
 def _times_jacobian(field: Field, t: Array, y: Array, tau: Array, slope: Array, x: Array) -> Array:
@@ -126,16 +135,19 @@ def _guarded_by_stage_values(
         root = equations.solve(matrix, guess, scale, must_converge(memory, scale))
         weighted_values = (weights * (here - y + root.z)).re.sum(axis=0)
         stages = lax.stop_gradient(Stages(root.z, h, root.rate))
-        return equations.end(root), stages, (weighted_values, root.converged, stages)
+        defects = equations.end_defects(matrix, root)
+        return equations.end(root), stages, (weighted_values, defects, root.converged, stages)
 
     def finish(psi: Pair, reports: Any) -> Step:
-        sums, converged, stages = reports
+        sums, defects, converged, stages = reports
         guard = lift(sums[0] + sums[1])
         for _ in range(rule.passes):
             # Without the true Jacobian, the filter would remove the error itself.
             guard = choose(matrix.is_true, guard - matrix.damped(guard), guard)
         remembered = memory and memory.followed_by(part(stages, 1), matrix)
-        return Step(psi.re, (guard.re, guard.im), remembered, ~(converged[0] & converged[1]))
+        rows = [row for x in jax.tree.leaves(defects) for row in x]
+        estimates = guard.re, guard.im, *across_kinks(rows, field, t, y, tau, psi.re)
+        return Step(psi.re, estimates, remembered, ~(converged[0] & converged[1]))
 
     return Substeps(advance, finish, constant(rule.weights[:, :, None, None], y), history.last)
 
@@ -169,6 +181,6 @@ def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: 
 
     def finish(psi: Pair, _: None) -> Step:
         real, _ = lax.scan(half_step, y, jnp.stack([t, t + tau / 2]))
-        return Step(psi.re, (weight * (psi.re - real),))
+        return Step(psi.re, (weight * (psi.re - real), *_kink_guard(field, t, y, tau, psi.re)))
 
     return Substeps(continued(advance), finish)

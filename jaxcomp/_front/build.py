@@ -174,6 +174,7 @@ def _setting(request: Request, span: Span, problem: Problem, outcome: Outcome) -
         Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
         Setting.HAS_ROOT_EVENT: any(event.g is not None for event in problem.triggers),
         Setting.HAS_JUMP: any(event.jump is not None for event in problem.triggers),
+        Setting.HAS_SWITCHES: problem.switches is not None,
         Setting.ENDLESS: span.is_endless,
         Setting.OUT_OF_TIME: span.ran_out(t),
         Setting.NEVER_ENDING: jnp.isinf(request.t1) & ~span.is_endless,

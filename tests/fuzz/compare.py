@@ -41,7 +41,12 @@ def draw(seed):
 
 
 def batch_size(seed):
-    return 1 if seed % 3 == 0 else 12
+    return 1 if seed % 5 == 0 else 3 if mode_of(seed) else 16
+
+
+def mode_of(seed):
+    """Every fourth batch is also differentiated."""
+    return {0: "forward", 4: "reverse"}.get(seed % 8)
 
 
 def solve(method, programs, number, inputs):
@@ -71,10 +76,10 @@ def solve(method, programs, number, inputs):
 
 
 def check(seed):
-    """The verdicts on a batch. Every fourth is also differentiated."""
+    """The verdicts on a batch."""
     try:
         with jax.enable_x64():
-            return list(verdicts(seed, {0: "forward", 4: "reverse"}.get(seed % 8)))
+            return list(verdicts(seed, mode_of(seed)))
     except Exception as error:
         return [("error", f"seed {seed}: {error!r}")]
 

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 
 from ..._tracing.field import Field
 from ..curve import Curve
+from ..ends import across_kinks
 from ..method import Method, Step
 from ..tableau import Tableau
 from .collocation import collocation_tableau, radau_nodes, values_at
@@ -47,9 +48,11 @@ class ImplicitRungeKutta(Method):
         equations = StageEquations(self.tableau, field, t, y, tau)
         guess = history.last.extrapolated(self.tableau, tau, self.tableau.c)
         root = equations.solve(matrix, guess, scale, must_converge(memory, scale))
+        y_next, estimates = equations.end(root), self.estimates(equations, matrix, root.z)
+        defects = [x.re for x in equations.end_defects(matrix, root)] if estimates else []
         return Step(
-            equations.end(root),
-            self.estimates(equations, matrix, root.z),
+            y_next,
+            estimates + across_kinks(defects, field, t, y, tau, y_next),
             memory and memory.followed_by(Stages(root.z, tau, root.rate), matrix),
             ~root.converged,
         )

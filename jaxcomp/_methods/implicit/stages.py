@@ -17,6 +17,8 @@ from jax import lax
 
 from ..._tracing.continuation import Pair, continued
 from ..._tracing.field import Field
+from ..._tracing.switches import has_kinks
+from ..ends import unseen_ends
 from ..tableau import Row, Tableau
 from .linear import solve_linearised
 from .newton import Accuracy, Map, Root, find_root
@@ -63,6 +65,17 @@ class StageEquations(eqx.Module):
         most, rest = self.weighted(self.tableau.b, root.z)
         y = self.y + (most if rest is None else most + rest)
         return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), y)
+
+    def end_defects(self, matrix: NewtonMatrix, root: Root) -> list[Pair]:
+        """How far the field at an end without a stage is from what the stages suggest."""
+        defects = []
+        for x, gap, weights in unseen_ends(self.tableau) if has_kinks(self.field) else ():
+            field = continued(self.field) if isinstance(root.z, Pair) else self.field
+            slope = field(self.t + self.h, self.end(root)) if x else field(self.t, self.y)
+            most, rest = self.weighted(weights, root.z)
+            defect = self.h * slope - (most if rest is None else most + rest)
+            defects.append(matrix.damped(defect) * (gap / 2))
+        return defects
 
     def solve(
         self, matrix: NewtonMatrix, guess: Number, scale: Any, insist: bool, settles: bool = False

@@ -1,0 +1,44 @@
+"""Estimates for a kink between an end of the step and the nearest stage, where no stage sees it.
+
+They have a low order, so they count only in a step that has crossed a kink.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.polynomial import polyvander
+
+from .._tracing.field import Field
+from .._tracing.switches import crosses_kink
+from .tableau import Row, Tableau
+
+
+@functools.cache
+def unseen_ends(tableau: Tableau) -> list[tuple[int, float, Row]]:
+    """For 0 and 1 unless a node: the gap to the nearest, and the weights that extrapolate there."""
+    c = tableau.c
+    degree = len(set(np.round(c, 8))) - 1
+    fit = np.linalg.pinv(polyvander(c, degree))
+    gaps = {0: float(c.min()), 1: float(1 - c.max())}
+    return [
+        (x, gap, tuple(polyvander(x, degree)[0] @ fit)) for x, gap in gaps.items() if gap > 1e-8
+    ]
+
+
+def trapezoid_defect(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
+    """It needs no stages, and exceeds what a kink anywhere in the step can cost."""
+    return y_next - y - tau / 2 * (field(t, y) + field(t + tau, y_next))
+
+
+def across_kinks(
+    estimates: Sequence[Array], field: Field, t: Array, y: Array, tau: Array, y_next: Array
+) -> tuple[Array, ...]:
+    if not estimates:
+        return ()
+    crosses = crosses_kink(field, t, y, tau, y_next)
+    return tuple(jnp.where(crosses & jnp.isfinite(x), x, 0) for x in estimates)
