@@ -1,9 +1,13 @@
 import gc
 import os
+from importlib.metadata import version
 
 # The tests spend their time tracing and compiling, and hardly any running. They also run side by
 # side, where idle BLAS threads would spin against each other.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = ["--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):  # later releases no longer have the quicker emitters
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(200_000, 50, 100)
 

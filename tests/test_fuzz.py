@@ -8,7 +8,7 @@ from fuzz import compare, truth
 from fuzz.grammar import OPERATIONS, ROUND, Program, written
 
 
-@pytest.mark.parametrize("seed", [1, 10, 13, 24, 25])
+@pytest.mark.parametrize("seed", [0, 10, 16, 20, 29])
 def test_random_programs_agree_with_scipy(seed):
     found = compare.check(seed)
     assert [detail for verdict, detail in found if verdict in compare.FAULTS] == []

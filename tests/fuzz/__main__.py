@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 
+from .. import conftest  # noqa: F401  (the tests' settings, which compile faster)
 from .compare import FAULTS, batch_size, check
 
 _WORKERS = int(os.environ.get("FUZZ_WORKERS", os.cpu_count()))

@@ -45,6 +45,8 @@ def _less(op: Op, mode: Array, a: Array, b: Array | int = 0) -> Margins:
 
 
 def _sign(op: Op, mode: Array, x: Array) -> Margins:
+    """Zero is a single point, which a change of x cannot make the solution stay on for longer."""
+    x = jnp.where(mode == 0, lax.stop_gradient(x), x)
     return jnp.where(mode < 0, -x, x), jnp.where(mode > 0, x, -x)
 
 
