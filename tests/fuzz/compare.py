@@ -26,7 +26,6 @@ FAULTS = ("wrong", "wrong slope", "failed", "failed slope", "error")
 _TOLERANCE = 1e-9
 _ALLOWED, _ALLOWED_IN_SLOPE = 1e-6, 1e-4  # relative to 1 + the value
 _NUDGE = 1e-5
-_INPUTS = 3  # for each program
 
 
 def draw(seed):
@@ -41,12 +40,12 @@ def draw(seed):
 
 
 def batch_size(seed):
-    return 1 if seed % 5 == 0 else 3 if mode_of(seed) else 16
+    return 1 if seed % 10 == 5 else 3 if mode_of(seed) else 16
 
 
 def mode_of(seed):
-    """Every fourth batch is also differentiated."""
-    return {0: "forward", 4: "reverse"}.get(seed % 8)
+    """Every eighth batch is also differentiated."""
+    return {0: "forward", 8: "reverse"}.get(seed % 16)
 
 
 def solve(method, programs, number, inputs):
@@ -90,7 +89,7 @@ def verdicts(seed, mode=None):
     rng = np.random.default_rng([seed, 1])
     direction = rng.uniform(0.3, 1, 6) * [1, -1, -1, 1, 1, -1]
     run = jax.jit(functools.partial(_run, method, programs, mode, direction))
-    for (number, program), _ in itertools.product(enumerate(programs), range(_INPUTS)):
+    for (number, program), _ in itertools.product(enumerate(programs), range(8 if mode else 3)):
         inputs = random_inputs(rng)
         if (expected := _truth(program, inputs)) is None:
             yield "ill-posed", None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ _WITHOUT_DERIVATIVE = ("pure_callback", "io_callback", "ffi_call")
 
 BySwitch = dict[int, Array]
 # For each switch, in the shape of its modes: the margins below and above, and its true outcome.
-Checks = dict[int, tuple[Array, Array, Array]]
+Checks = dict[int, tuple[Array, ...]]
 _Stacked = tuple[list[Array], Checks]
 
 
@@ -61,7 +62,7 @@ def with_switches(program: Program, enabled: bool = True) -> Switched:
     def check(*args: Array) -> list[Array]:
         checks: Checks = {}
         run(*args, checks=checks)
-        return [jnp.concatenate([checks[i][k].ravel() for k in range(3) for i in sorted(checks)])]
+        return [_joined(checks)]
 
     field, checks = (trace(fn, t, y, modes, *params) for fn in (run, check))
     if any(op.name == "custom_vjp_call" for op in checks.walk()):  # the search needs slopes
@@ -125,8 +126,8 @@ class _Holder(Interpreter):
         return results
 
     def _inside(self, op: Op) -> BySwitch:
-        numbers = (self.numbers.get(inner) for body in op.bodies for inner in body.walk())
-        return {number: self.modes[number] for number in numbers if number is not None}
+        inner = (x for body in op.bodies for x in body.walk() if x in self.numbers)
+        return {self.numbers[x]: self.modes[self.numbers[x]] for x in inner}
 
     def _call(
         self, body: Program, args: Sequence[Array], modes: BySwitch
@@ -150,10 +151,31 @@ class _Holder(Interpreter):
 
     def _cond(self, op: Op, args: list[Array], modes: BySwitch) -> tuple[list[Array], Checks]:
         """The switches of a branch that is not taken are never wrong."""
-        idle = {i: (jnp.ones_like(x), jnp.ones_like(x), x) for i, x in modes.items()}
+        if self.checks is None:
+            branches = [lambda *xs, body=body: self._call(body, xs, modes) for body in op.bodies]
+            return lax.switch(args[0], branches, *args[1:])
+        # All checks leave as one array, or each branch would need a result for every switch.
+        flat, sizes = jnp.concatenate([x.ravel() for x in modes.values()]), _sizes(modes)
+        idle = jnp.stack([jnp.ones_like(flat), jnp.ones_like(flat), flat])
+        starts = dict(zip(modes, itertools.accumulate(sizes, initial=0), strict=False))
 
-        def run(body: Program, *operands: Array) -> tuple[list[Array], Checks]:
+        def run(body: Program, *operands: Array) -> tuple[list[Array], Array]:
             results, checks = self._call(body, operands, modes)
-            return results, {} if self.checks is None else idle | checks
+            if not checks:
+                return results, idle
+            own = _joined(checks).reshape(3, -1)
+            start = starts[min(checks)]
+            return results, jnp.hstack([idle[:, :start], own, idle[:, start + own.shape[1] :]])
 
-        return lax.switch(args[0], [functools.partial(run, body) for body in op.bodies], *args[1:])
+        branches = [functools.partial(run, body) for body in op.bodies]
+        results, joined = lax.switch(args[0], branches, *args[1:])
+        parts = zip(modes.items(), *(lax.split(row, sizes) for row in joined), strict=True)
+        return results, {i: tuple(x.reshape(m.shape) for x in rows) for (i, m), *rows in parts}
+
+
+def _sizes(modes: BySwitch) -> list[int]:
+    return [x.size for x in modes.values()]
+
+
+def _joined(checks: Checks) -> Array:
+    return jnp.concatenate([checks[i][k].ravel() for k in range(3) for i in sorted(checks)])
