@@ -212,6 +212,17 @@ def test_the_gradient_of_a_root_where_the_field_ends():
     assert jax.grad(time)(4.0) == pytest.approx(1 / 3, rel=1e-5)
 
 
+@pytest.mark.parametrize("power", [1 / 2, 2 / 3])
+def test_a_tank_empties_with_zero_slope(power):
+    def time(k):
+        event = jc.Event(lambda t, y, k: y)
+        return jc.solve(
+            lambda t, y, k: -k * y**power, (0, 5), 1, k, events=event, method=jc.Tsit5()
+        ).t
+
+    np.testing.assert_allclose(jax.jvp(time, (1.0,), (1.0,)), np.array([1, -1]) / (1 - power), 1e-3)
+
+
 # Each fires where y falls through c.
 SHAPES_OF_G = {
     "one, then zero": lambda y, c: jnp.where(y >= c, 1.0, 0.0),

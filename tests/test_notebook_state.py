@@ -1,5 +1,6 @@
 """A call sees the user's code as it is now, and compiles only what is new in it."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -277,3 +278,18 @@ def test_old_closures_are_let_go():
         alive.append(weakref.ref(f))
     gc.collect()
     assert sum(ref() is not None for ref in alive) <= 33
+
+
+def test_a_jitted_method_with_a_static_self_is_read_afresh():
+    class Model:
+        rates = collections.OrderedDict(k=1.0)
+        gain = 1.0
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def slope(self, y):
+            return -self.gain * self.rates["k"] * y
+
+    model = Model()
+    for model.gain, model.rates["k"] in [(1.0, 1.0), (2.0, 1.0), (2.0, 1.5)]:
+        sol = jc.solve(lambda t, y, args: model.slope(y), (0, 1), 1, method=jc.BS3())
+        assert sol.y == pytest.approx(np.exp(-model.gain * model.rates["k"]), rel=1e-5)

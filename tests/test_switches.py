@@ -200,6 +200,8 @@ STEPS = {
     "top_k": lambda x, c: 1 + 2 * lax.top_k(jnp.array([c, x, -5]), 1)[1][0],
     "equality": lambda x, c: jnp.where(jnp.minimum(x, c) == c, 3, 1),
     "quotient": lambda x, c: 2 + (x - c) / jnp.abs(x - c),
+    "inverse quotient": lambda x, c: 2 + 0.5 * jnp.abs(x - c) * 2 / (x - c),
+    "unit vector": lambda x, c: 2 - ((u := c - x[None]) / jnp.linalg.norm(u))[0],
     "angle": lambda x, c: 2 + jnp.arctan2(x - c, -1e12) / np.pi,
     "resting margin": lambda x, c: jnp.where(jax.nn.relu(c - x) > 0, 1, 3),
     "like an activation": lambda x, c: (

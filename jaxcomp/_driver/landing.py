@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._control.controller import Trial, resolution
 from .._methods.curve import Curve
-from .._tracing.switches import is_defined_everywhere
+from .._tracing.switches import has_roots_of_state, is_defined_everywhere
 from . import events, root_times, roots, switching, watching
 from .attempt import Attempt
 from .moves import curve_where, tangent_where
@@ -23,6 +24,7 @@ from .state import Crossing, State, Stop
 from .status import RUNNING
 
 _TANGENT_ERROR = 1e-3  # in tolerances
+_PART = 0.85  # of its speed, or of its distance, that a slowing margin must keep over a step
 
 
 class Landing(NamedTuple):
@@ -50,6 +52,7 @@ def land(
         usable = trial.usable & ~has_gap
         if not may_end_at_root(problem):
             return curve, usable, jnp.zeros_like(usable)
+        usable &= ~(accepted & needed & _outruns_root(problem, state, t_end, curve))
         return tangent_where(running & ~usable, problem, state, curve), usable, running & ~usable
 
     if (watches_state := _watches_state(problem, state)) is not None:
@@ -107,6 +110,31 @@ def _rows(problem: Problem) -> roots.Rows:
     steps_past = np.tile(problem.modes_where(lambda x: x.on_state or is_risky), (2, 1))
     is_event = np.arange(problem.num_margins)[:, None] < len(problem.roots)
     return roots.Rows(is_event, np.concatenate([is_event[: len(problem.roots)], steps_past]))
+
+
+def _outruns_root(problem: Problem, state: State, t_end: Array, curve: Curve) -> Array:
+    """Whether a margin slows down as it nears zero, as the level of a draining tank does.
+
+    The time of such a root, and still more its derivative, rests on values far below the tolerance.
+    So each step may only go a part of the way, where the root ends the solve or is differentiated.
+    """
+    is_adaptive = problem.control.scale(state.y) is not None
+    matters = np.full((problem.num_margins, 1), problem.derivative_order > 0)
+    for row, number in enumerate(problem.roots):
+        matters[row] |= bool(problem.triggers[number].terminal)
+    if not (is_adaptive and matters.any() and has_roots_of_state(problem.field.program)):
+        return jnp.zeros(t_end.shape, bool)
+    problem, state, t_end, curve = lax.stop_gradient((problem, state, t_end, curve))
+    margins, tau = watching.margins_along(problem, state, curve), t_end - state.t
+    ends = jnp.stack([state.t, t_end])
+    (start, end), (fall, last_fall) = lax.map(lambda t: jax.jvp(margins, (t,), (-tau,)), ends)
+    is_near = (start > 0) & (fall > 0.1 * start) & (fall < 50 * start)
+    # An exponential decay slows too, but its tangent's root keeps its distance.
+    reach, earlier = end * fall, start * last_fall
+    closes_in = (
+        (end <= 0) | (reach < _PART * earlier) | ((end < 0.1 * start) & (reach > 1.4 * earlier))
+    )
+    return jnp.any(matters & is_near & closes_in & (last_fall < _PART * fall), axis=0)
 
 
 def _is_close(lanes: Array, problem: Problem, state: State, line: Curve, root: Array) -> Array:

@@ -11,7 +11,7 @@ import functools
 import itertools
 import os
 import types
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import jax
 
@@ -36,12 +36,19 @@ def epoch_of(code: object, callees: Collection[str]) -> int | None:
     lasting = [x for x in found if (place := _place(x)) and (is_any or place in places)]
     if not lasting:
         return None
-    state = rough_snapshot(*lasting)
+    # JAX also tells a static argument, such as `self`, by its identity.
+    state = rough_snapshot(*lasting, *filter(_may_be_static, found))
     return _epochs.get(state) or _epochs.put(state, next(_numbers))
 
 
 def in_epoch(epoch: int | None) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext() if epoch is None else _context(epoch)
+
+
+def _may_be_static(value: object) -> bool:
+    is_code = isinstance(value, type | types.FunctionType | types.MethodType | functools.partial)
+    is_array = isinstance(value, jax.Array)
+    return isinstance(value, Hashable) and hasattr(value, "__dict__") and not (is_code or is_array)
 
 
 def _hides_its_source(callee: str) -> bool:

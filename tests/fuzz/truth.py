@@ -91,7 +91,9 @@ class _Solver:
 
     def check_rest(self, t, path):
         """A state that rests on a threshold must not care whether it is exactly there."""
-        slopes = [self.field(t, y)[0] for y in (path(t), np.round(path(t), 10))]
+        y, q = path(t), self.parameters["q"]
+        exact = np.where(abs(y - q) < 1e-10, q, np.round(y, 10))
+        slopes = [self.field(t, point)[0] for point in (y, exact)]
         if not np.allclose(*slopes, atol=1e-7):
             raise IllPosed
 

@@ -4,7 +4,7 @@ With every switch held in one mode a field is smooth, even past the point where 
 being right. The loop steps with it, finds that point, and changes the mode there.
 """
 
-from .finding import Switch, can_rest, is_defined_everywhere, unheld_jumps
+from .finding import Switch, can_rest, has_roots_of_state, is_defined_everywhere, unheld_jumps
 from .holding import Switched, with_switches
 from .kinks import crosses_kink, has_kinks
 
@@ -14,6 +14,7 @@ __all__ = [
     "can_rest",
     "crosses_kink",
     "has_kinks",
+    "has_roots_of_state",
     "is_defined_everywhere",
     "unheld_jumps",
     "with_switches",

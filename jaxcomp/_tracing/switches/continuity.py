@@ -47,6 +47,11 @@ def is_continuous_across(switch: Op, program: Program) -> bool:
     )
 
 
+def expressions(program: Program) -> dict[Var, Term]:
+    """Values that are computed in the same way get the same term."""
+    return _Symbols().evaluate(program)
+
+
 def _same(a: Term, b: Term) -> bool:
     return type(a) is type(b) and a == b
 

@@ -123,14 +123,12 @@ def _is_landed_on(op: Op, flow: Flow) -> bool:
 def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
     """A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`.
 
-    It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`, and of `x / abs(x)`.
+    It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`.
     """
     plain = [op for op in flow.ops if _SMOOTH_FUNCTIONS.isdisjoint(op.callers)]
     tests = [*jumps, *filter(_tests_equality, plain)]
     behind = flow.upstream((atom for op in tests for atom in op.inputs), moving.__contains__)
-    divisors = {op.inputs[1] for op in plain if op.name == "div" and isinstance(op.inputs[1], Var)}
     found = {flow.makers[var] for var in behind if var in flow.makers}
-    found |= {op for op in plain if op.name == "abs" and op.outputs[0] in divisors}
     predicates = [op.inputs[0] for op in found if op.name == "select_n"]
     return found | {flow.makers[p] for p in predicates if isinstance(p, Var) and p in flow.makers}
 
@@ -158,6 +156,15 @@ def is_defined_everywhere(program: Program) -> bool:
 
     relevant = (op for op in flow.ops if _reads(op, moving) and any(map(is_inexact, op.outputs)))
     return all(map(is_total, relevant))
+
+
+def has_roots_of_state(program: Program) -> bool:
+    """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
+    flow = Flow(program)
+    moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
+    return any(
+        op.name in ("cbrt", "pow", "sqrt") and reads(op.inputs[:1], moving) for op in flow.ops
+    )
 
 
 def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:

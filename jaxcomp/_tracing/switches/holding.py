@@ -17,6 +17,7 @@ from .finding import Switch, find_switches
 from .flow import is_open
 from .kinds import KINDS
 from .loops import with_counted_loops
+from .quotients import with_plain_signs
 
 _PRINTS = ("debug_callback", "debug_print")
 _WITHOUT_DERIVATIVE = ("pure_callback", "io_callback", "ffi_call")
@@ -45,7 +46,7 @@ class Switched(NamedTuple):
 
 def with_switches(program: Program, enabled: bool = True) -> Switched:
     """Rewrite a function `(t, y, *params) -> [vector]`."""
-    program = with_counted_loops(program) if enabled else program
+    program = with_plain_signs(with_counted_loops(program)) if enabled else program
     found = find_switches(program) if enabled else {}
     t, y, *params = program.inputs
     modes = Var((sum(switch.size for switch in found.values()),), y.dtype)
