@@ -14,8 +14,8 @@ from . import loop, saving
 from .attempt import step_to
 from .checkpoints import reverse_loop
 from .cotangents import Cotangents, Pullback, accumulate, is_spoiled, masked, seed, spoil
-from .landing import may_end_at_root
-from .moves import arrive, curve_where, cut_short, next_stop, tangent_where
+from .edges import may_end_at_root, tangent_where
+from .moves import arrive, curve_where, cut_short, next_stop
 from .probe import Probe
 from .problem import Problem, leaves_at, with_leaves
 from .saving import Smooth

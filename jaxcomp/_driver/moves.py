@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._methods.curve import Curve
 from .._tracing.rows import read_rows
 from . import events, watching
-from .problem import FINAL_STOP, Problem, select, where_needed
+from .problem import FINAL_STOP, Problem, select
 from .root_times import with_derivatives
 from .state import Arrival, Move, State, Stop
 from .status import Status
@@ -47,17 +47,6 @@ def curve_where(needed: Array, problem: Problem, state: State, t_end: Array, y: 
 
     flat = jnp.zeros((method.curve_terms(method.order), *y.shape), y.dtype)
     return Curve(state.t, tau, state.y, y, lax.cond(jnp.any(needed), bulge, lambda: flat))
-
-
-def tangent_where(lanes: Array, problem: Problem, state: State, curve: Curve) -> Curve:
-    """The curve, with the solution's tangent line in its place in some lanes."""
-
-    def end() -> Array:
-        slope = problem.field_in(state.watch.held_modes)(state.t, state.y)
-        return state.y + curve.tau * lax.stop_gradient(slope)  # its derivative may be singular
-
-    y_next = where_needed(lanes, end, curve.y_next)
-    return curve._replace(y_next=y_next, bulge=jnp.where(lanes, 0, curve.bulge))
 
 
 def cut_short(

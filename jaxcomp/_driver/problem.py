@@ -103,6 +103,11 @@ class Problem(eqx.Module):
         held = [switch for switches in self.all_switches for switch in switches.held]
         return np.repeat(list(map(test, held)), [x.size for x in held]).astype(bool)[:, None]
 
+    def by_margin(self, of_events: Sequence[bool], test: Callable[[Switch], bool]) -> np.ndarray:
+        """A mask `(margins, 1)`, given its rows for the events with a function g."""
+        modes = self.modes_where(test)
+        return np.concatenate([np.array(of_events, bool)[:, None], modes, modes])
+
     @property
     def num_modes(self) -> int:
         return sum(switches.num_modes for switches in self.all_switches)

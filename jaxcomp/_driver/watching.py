@@ -46,6 +46,13 @@ def margins_along(problem: Problem, state: State, curve: Curve | None) -> Margin
     return margins
 
 
+def boost(watch: Watch, t: Array) -> Array:
+    """Where round-off flips a margin back and forth, each try goes further to get clear of it."""
+    if t.dtype == jnp.float32:  # which has no digits to spare
+        return jnp.ones_like(t)
+    return (1 << 2 * jnp.maximum(watch.stalls - 2, 0)).astype(t.dtype)
+
+
 def is_instant(t: Array, t_end: Array, crossing: Crossing) -> Array:
     """Whether a step from t makes no progress before its crossing."""
     eps, length = jnp.finfo(t.dtype).eps, jnp.abs(t_end - t)

@@ -4,9 +4,11 @@ With every switch held in one mode a field is smooth, even past the point where 
 being right. The loop steps with it, finds that point, and changes the mode there.
 """
 
-from .finding import Switch, can_rest, has_roots_of_state, is_defined_everywhere, unheld_jumps
+from .finding import Switch
 from .holding import Switched, with_switches
 from .kinks import crosses_kink, has_kinks
+from .properties import can_rest, has_roots_of_state, is_defined_everywhere
+from .unheld import unheld_jumps
 
 __all__ = [
     "Switch",

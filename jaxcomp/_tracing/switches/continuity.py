@@ -14,13 +14,13 @@ import numpy as np
 
 from ..interpreter import is_inexact
 from ..jaxprs import Op, Program, Var
-from ..primitives import ELEMENTWISE, ORDERINGS
+from ..primitives import ELEMENTWISE, ORDERINGS, names
 
 # A float is that number in every element. An int names an expression, so equal ints are equal.
 Term = float | int
 
 _CONTINUOUS: dict[str, Callable[..., float]] = {
-    **{f: getattr(np, f) for f in "add abs cos exp expm1 log log1p sin sqrt square tanh".split()},  # noqa: SIM905
+    **{f: getattr(np, f) for f in names("add abs cos exp expm1 log log1p sin sqrt square tanh")},
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
@@ -40,11 +40,7 @@ def is_continuous_across(switch: Op, program: Program) -> bool:
     a, b = [*(symbols.read(generic, atom) for atom in switch.inputs), 0.0][:2]
     symbols.equal = {(b if type(a) is float else a): (a if type(a) is float else b)}
     outcomes = (-1.0, 0.0, 1.0) if switch.name == "sign" else (0.0, 1.0)
-    results = [symbols.evaluate(program, {switch.outputs[0]: outcome}) for outcome in outcomes]
-    return all(
-        all(_same(symbols.read(results[0], atom), symbols.read(other, atom)) for other in results)
-        for atom in program.outputs
-    )
+    return len({symbols.exits(program, generic, switch, outcome) for outcome in outcomes}) == 1
 
 
 def expressions(program: Program) -> dict[Var, Term]:
@@ -61,13 +57,26 @@ class _Symbols:
         self.names: dict[Hashable, int] = {}
         self.equal: dict[Term, Term] = {}  # assumed, element by element
 
-    def evaluate(self, program: Program, given: dict[Var, Term] | None = None) -> dict[Var, Term]:
+    def evaluate(self, program: Program) -> dict[Var, Term]:
         terms: dict[Var, Term] = {var: self._name(var) for var in program.inputs}
         for op in program.ops:
             args = [self.read(terms, atom) for atom in op.inputs]
             terms |= {var: self._result(op, i, args) for i, var in enumerate(op.outputs)}
-            terms |= {var: given[var] for var in op.outputs if given and var in given}
         return terms
+
+    def exits(self, program: Program, generic: dict[Var, Term], switch: Op, outcome: float) -> str:
+        """All that leaves the elementwise operations, in an element that lies on the switch."""
+        terms, leaving = dict(generic), []
+        for op in program.ops:
+            args = [self.read(terms, atom) for atom in op.inputs]
+            is_spread = op.name == "broadcast_in_dim" and not op.inputs[0].ndim
+            if op is switch:
+                terms[op.outputs[0]] = outcome
+            elif op.name in ELEMENTWISE or (is_spread and not switch.outputs[0].ndim):
+                terms[op.outputs[0]] = self._result(op, 0, args)
+            else:  # it brings in other elements, which need not lie on the switch
+                leaving += args
+        return repr([*leaving, *(self.read(terms, atom) for atom in program.outputs)])
 
     def read(self, terms: dict[Var, Term], atom: Any) -> Term:
         if isinstance(atom, Var):
@@ -82,7 +91,6 @@ class _Symbols:
             args = [self.equal.get(x, x) if type(x) is int else x for x in args]
             if (simpler := _simplified(op, args)) is not None:
                 return simpler
-        # The assumption holds in one element at a time, so nothing that mixes them may use it.
         details = op if op.bodies or op.has_effects else repr(op.params)
         return self._name((op.name, details, position, *map(repr, args)))
 
@@ -102,7 +110,7 @@ def _simplified(op: Op, args: list[Term]) -> Term | None:
         if op.name == "integer_pow" and known:
             return float(np.power(args[0], op.params["y"]))
         if op.name in _CONTINUOUS and len(known) == len(args) and is_inexact(op.outputs[0]):
-            return float(_CONTINUOUS[op.name](*args))
+            return float(_CONTINUOUS[op.name](*args)) + 0.0  # never -0.0
     if op.name == "div" and _same(args[1], 0.0) or not all(map(math.isfinite, known)):
         return math.nan if op.name in ("mul", "div") else None
     return _by_identity(op.name, *args) if len(args) == 2 else None

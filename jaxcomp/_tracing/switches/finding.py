@@ -6,19 +6,18 @@ error control, since a network has thousands, unless a jump depends on it.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..continuation.signs import convergence_tests, reads_only_sign
+from ..continuation.signs import reads_only_sign
 from ..dataflow import bookkeeping, reads
 from ..interpreter import is_inexact
 from ..jaxprs import Op, Program, Var
 from ..layout import is_complex
-from ..primitives import BILINEAR, LINEAR, names
+from ..primitives import names
 from .continuity import is_continuous_across
 from .flow import Flow
 from .kinds import JUMPS, KINDS, ORDERS
@@ -33,7 +32,6 @@ _SMOOTH_FUNCTIONS = names("""
 _KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_plus")
 # So few kinks cost little to land on, and may be the corners of a narrow pulse.
 _FEW = 8
-_TOTAL = LINEAR | BILINEAR | KINDS.keys() | names("cos eq exp logistic ne sin square tanh")
 
 
 class Switch(NamedTuple):
@@ -50,38 +48,41 @@ class Switch(NamedTuple):
 def find_switches(program: Program) -> dict[Op, Switch]:
     """In a program of `(t, y, *params)`."""
     flow = Flow(program)
-    candidates = [op for op in flow.ops if _is_switch(op, flow.programs[op])]
+    candidates = [op for op in flow.ops if is_switch(op, flow.programs[op])]
     if not candidates:
         return {}
     t, y = program.inputs[:2]
-    on_time, on_state = _moved_by([t], flow), _moved_by([y], flow)
-    moving = [op for op in candidates if _reads(op, on_time) or _reads(op, on_state)]
+    on_time, on_state = moved_by([t], flow), moved_by([y], flow)
+    moving = [op for op in candidates if reads(op.inputs, on_time) or reads(op.inputs, on_state)]
     jumps = {op for op in moving if _is_landed_on(op, flow)}
     held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
     return {
-        op: Switch(flow.repeats[op] + op.outputs[0].shape, _reads(op, on_state))
+        op: Switch(flow.repeats[op] + op.outputs[0].shape, reads(op.inputs, on_state))
         for op in moving
-        if op in held or not _reads(op, on_state)
+        if op in held or not reads(op.inputs, on_state)
     }
 
 
 def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch]:
     flow = Flow(program)
-    moving = _moved_by(state, flow)
-    found = (op for op in flow.ops if _is_switch(op, flow.programs[op]) and _reads(op, moving))
+    moving = moved_by(state, flow)
+    found = (op for op in flow.ops if is_switch(op, flow.programs[op]) and reads(op.inputs, moving))
     ours = bookkeeping(program)
     return {
         op: Switch(flow.repeats[op] + op.outputs[0].shape, True) for op in found if op not in ours
     }
 
 
-def _is_switch(op: Op, program: Program) -> bool:
-    if op.name not in KINDS or not _SMOOTH_FUNCTIONS.isdisjoint(op.callers):
+def is_smooth(op: Op) -> bool:
+    return not _SMOOTH_FUNCTIONS.isdisjoint(op.callers)
+
+
+def is_switch(op: Op, program: Program) -> bool:
+    if op.name not in KINDS or is_smooth(op):
         return False
     operand = op.inputs[-1 if op.name == "searchsorted" else 0]
-    if not jnp.issubdtype(operand.dtype, jnp.floating) or not (
-        op.inputs[0].size * op.outputs[0].size
-    ):
+    is_empty = not (op.inputs[0].size and op.outputs[0].size)
+    if is_empty or not jnp.issubdtype(operand.dtype, jnp.floating):
         return False
     if op.name == "convert_element_type":
         return jnp.issubdtype(op.outputs[0].dtype, jnp.integer)
@@ -90,11 +91,7 @@ def _is_switch(op: Op, program: Program) -> bool:
     return op.name != "searchsorted" or op.inputs[0].ndim == 1
 
 
-def _reads(op: Op, variables: set[Var]) -> bool:
-    return reads(op.inputs, variables)
-
-
-def _moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
+def moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
     """The values that change with the sources while every switch is held."""
 
     def moves(var: Var) -> bool:
@@ -105,7 +102,7 @@ def _moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
     return flow.downstream(sources, moves)
 
 
-def _may_jump(op: Op, flow: Flow) -> bool:
+def may_jump(op: Op, flow: Flow) -> bool:
     if op.name in ORDERS:
         return any(map(flow.is_used, op.outputs[1:]))
     return _compares(op) and not is_continuous_across(op, flow.programs[op])
@@ -117,7 +114,7 @@ def _compares(op: Op) -> bool:
 
 def _is_landed_on(op: Op, flow: Flow) -> bool:
     is_few = math.prod(flow.repeats[op]) * op.outputs[0].size <= _FEW
-    return (is_few and _compares(op)) or _may_jump(op, flow)
+    return (is_few and _compares(op)) or may_jump(op, flow)
 
 
 def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
@@ -125,67 +122,15 @@ def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
 
     It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`.
     """
-    plain = [op for op in flow.ops if _SMOOTH_FUNCTIONS.isdisjoint(op.callers)]
-    tests = [*jumps, *filter(_tests_equality, plain)]
+    plain = [op for op in flow.ops if not is_smooth(op)]
+    tests = [*jumps, *filter(tests_equality, plain)]
     behind = flow.upstream((atom for op in tests for atom in op.inputs), moving.__contains__)
     found = {flow.makers[var] for var in behind if var in flow.makers}
     predicates = [op.inputs[0] for op in found if op.name == "select_n"]
     return found | {flow.makers[p] for p in predicates if isinstance(p, Var) and p in flow.makers}
 
 
-def _tests_equality(op: Op) -> bool:
+def tests_equality(op: Op) -> bool:
     if op.name == "convert_element_type":
         return op.outputs[0].dtype == bool and is_inexact(op.inputs[0])
     return op.name in ("eq", "ne") and is_inexact(op.inputs[0]) and op.inputs[0] is not op.inputs[1]
-
-
-def can_rest(program: Program) -> bool:
-    """Whether a function has pieces, on one of which it may be constant."""
-    return any(_is_switch(op, program) or _tests_equality(op) for op in program.walk())
-
-
-def is_defined_everywhere(program: Program) -> bool:
-    """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
-    flow = Flow(program)
-    moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
-
-    def is_total(op: Op) -> bool:
-        if op.name in ("div", "rem"):
-            return not (isinstance(op.inputs[1], Var) and op.inputs[1] in moving)
-        return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
-
-    relevant = (op for op in flow.ops if _reads(op, moving) and any(map(is_inexact, op.outputs)))
-    return all(map(is_total, relevant))
-
-
-def has_roots_of_state(program: Program) -> bool:
-    """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
-    flow = Flow(program)
-    moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
-    return any(
-        op.name in ("cbrt", "pow", "sqrt") and reads(op.inputs[:1], moving) for op in flow.ops
-    )
-
-
-def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
-    """The jumps that move with the marked inputs, inside operations that cannot be opened."""
-    flow = Flow(program)
-    moving = _moved_by(itertools.compress(program.inputs, marked), flow)
-    closed = (op for op in flow.ops if op.bodies and op.name not in KINDS and _reads(op, moving))
-    return [jump for op in closed for jump in _jumps_inside(op)]
-
-
-def _jumps_inside(closed: Op) -> list[Op]:
-    if closed.is_jaxs_own or not _SMOOTH_FUNCTIONS.isdisjoint(closed.callers):
-        return []
-    found = []
-    for body in closed.bodies:
-        flow, floats = Flow(body), [is_inexact(var) for var in body.inputs]
-        moving = _moved_by(itertools.compress(body.inputs, floats), flow)
-        switches = (op for op in flow.ops if _is_switch(op, flow.programs[op]))
-        found += [op for op in switches if _reads(op, moving) and _may_jump(op, flow)]
-        if closed.name == "while":
-            found += unheld_jumps(body, floats)
-    # An iteration that stops once its residual is small jumps by no more than that.
-    tests = convergence_tests(closed) if closed.name == "while" else {}
-    return [op for op in found if not any(tests.get(op, ()))]

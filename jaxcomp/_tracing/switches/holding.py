@@ -153,8 +153,8 @@ class _Holder(Interpreter):
     def _cond(self, op: Op, args: list[Array], modes: BySwitch) -> tuple[list[Array], Checks]:
         """The switches of a branch that is not taken are never wrong."""
         if self.checks is None:
-            branches = [lambda *xs, body=body: self._call(body, xs, modes) for body in op.bodies]
-            return lax.switch(args[0], branches, *args[1:])
+            calls = [lambda *xs, body=body: self._call(body, xs, modes) for body in op.bodies]
+            return lax.switch(args[0], calls, *args[1:])
         # All checks leave as one array, or each branch would need a result for every switch.
         flat, sizes = jnp.concatenate([x.ravel() for x in modes.values()]), _sizes(modes)
         idle = jnp.stack([jnp.ones_like(flat), jnp.ones_like(flat), flat])

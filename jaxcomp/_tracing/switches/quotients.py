@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..interpreter import CONTROL_FLOW, Interpreter
 from ..jaxprs import Op, Program, Var
 from .continuity import expressions
 
+Factor = Var | Array | np.ndarray
+
 
 class _Quotient(NamedTuple):
     """`sign(x)` times the other factors above the line, over those below it."""
 
     x: Var
-    above: list[Var | Array]
-    below: list[Var | Array]
+    above: list[Factor]
+    below: list[Factor]
 
 
 def with_plain_signs(program: Program) -> Program:
@@ -30,16 +34,16 @@ class _Signs(Interpreter):
     def enters(self, op: Op) -> bool:
         return True
 
-    def run(self, program: Program, args: list[Array]) -> list[Array]:  # type: ignore[override]
+    def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         signs, values = _signs_in(program), dict(zip(program.inputs, args, strict=True))
 
-        def read(atom: Var | Array) -> Array:
-            return values[atom] if isinstance(atom, Var) else atom
+        def read(atom: Factor) -> Array:
+            return values[atom] if isinstance(atom, Var) else jnp.asarray(atom)
 
         for op in program.ops:
             if op in signs:
                 x, above, below = signs[op]
-                sign = jnp.where(read(x) < 0, -1, 1).astype(x.dtype)
+                sign = jnp.where(read(x) < 0, -1, 1).astype(x.dtype) + 0 * read(x)  # keeps NaN
                 quotient = math.prod(map(read, above), start=sign) / math.prod(map(read, below))
                 results = [jnp.broadcast_to(quotient, op.outputs[0].shape)]
             else:
@@ -65,16 +69,16 @@ def _signs_in(program: Program) -> dict[Op, _Quotient]:
     return found
 
 
-def _without(factors: list[Var | Array], one: Var) -> list[Var | Array]:
+def _without(factors: list[Factor], one: Var) -> list[Factor]:
     place = next(i for i, factor in enumerate(factors) if factor is one)
     return factors[:place] + factors[place + 1 :]
 
 
-def _factors(atom: Var | Array, makers: dict[Var, Op], depth: int = 4) -> list[Var | Array]:
+def _factors(atom: Factor, makers: dict[Var, Op], depth: int = 4) -> list[Factor]:
     op = makers.get(atom) if isinstance(atom, Var) and depth else None
     if op is None or op.name not in ("mul", "neg"):
         return [atom]
-    minus = [-jnp.ones((), atom.dtype)] if op.name == "neg" else []
+    minus = [np.array(-1, atom.dtype)] if op.name == "neg" else []
     return [*minus, *(x for operand in op.inputs for x in _factors(operand, makers, depth - 1))]
 
 
