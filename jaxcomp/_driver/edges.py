@@ -15,7 +15,7 @@ from .._methods.curve import Curve
 from .._tracing.switches import has_roots_of_state, is_defined_everywhere
 from . import watching
 from .problem import Problem, where_needed
-from .state import State
+from .state import State, Stop
 
 _TANGENT_ERROR = 1e-3  # in tolerances
 _PART = 0.85  # of its speed, or of its distance, that a slowing margin must keep over a step
@@ -36,6 +36,14 @@ def tangent_where(lanes: Array, problem: Problem, state: State, curve: Curve) ->
     return curve._replace(y_next=y_next, bulge=jnp.where(lanes, 0, curve.bulge))
 
 
+def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Array) -> Array:
+    """How far to follow the line. Once steps are tiny it goes past their end, to reach the root."""
+    tau, eps = t_end - state.t, jnp.finfo(t_end.dtype).eps
+    is_tiny = jnp.abs(tau) < eps**0.5 * jnp.abs(t_end - problem.t0) / 16 + 16 * resolution(t_end)
+    further = state.t + 16 * tau
+    return jnp.where(is_tiny & (problem.direction * (stop.time - further) > 0), further, t_end)
+
+
 def is_close(lanes: Array, problem: Problem, state: State, line: Curve, root: Array) -> Array:
     """Whether the tangent line is as good as the solution, as far as the root."""
     problem, state, line = lax.stop_gradient((problem, state, line))
@@ -50,7 +58,7 @@ def is_close(lanes: Array, problem: Problem, state: State, line: Curve, root: Ar
         return is_adjacent | jnp.all(distance * jnp.abs(turn) <= allowed, axis=0)
 
     # The error of derivatives is not known, so the line must also be short.
-    rounding = 8 * resolution(jnp.abs(root) + jnp.abs(line.tau))
+    rounding = 256 * resolution(jnp.abs(root) + jnp.abs(line.tau))
     is_short = distance <= eps**0.4 * jnp.abs(root - problem.t0) + rounding
     return where_needed(lanes & is_short, is_accurate, jnp.zeros_like(lanes))
 

@@ -44,7 +44,8 @@ def land(
 
     if (watches_state := _watches_state(problem, state)) is not None:
         curve, usable, on_tangent = curve_if(needs_curve | watches_state)
-        crossing = _search(problem, state, stop, t_end, curve, (accepted & usable) | on_tangent)
+        end = jnp.where(on_tangent, edges.tangent_end(problem, state, stop, t_end), t_end)
+        crossing = _search(problem, state, stop, end, curve, (accepted & usable) | on_tangent)
     else:
         has_failed = running & ~trial.usable & may_end_at_root(problem)
         crossing = _search(problem, state, stop, t_end, None, accepted | has_failed)
