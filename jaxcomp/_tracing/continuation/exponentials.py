@@ -12,8 +12,12 @@ from jax import Array
 
 from .pair import Pair, analytic
 
+# Only a wild step turns further. The bound spares the CPU's sine its slow path for huge angles.
+_MAX_TURN = 1e4
+
 
 def cis(angle: Array) -> Pair:
+    angle = jnp.maximum(jnp.minimum(angle, _MAX_TURN), -_MAX_TURN)
     return Pair(jnp.cos(angle), jnp.sin(angle))
 
 

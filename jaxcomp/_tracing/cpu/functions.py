@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..dataflow import reads
 from ..interpreter import Rule
-from ..jaxprs import Op, is_traced
+from ..jaxprs import Op, Program, Var, is_traced
 from .kernels import MAX_REDUCED
 
 _MIN_SIZE = 4  # on fewer elements the C library is as fast
@@ -138,6 +139,22 @@ def _rule(fn: Callable[[Array], Array], dtypes: Sequence[Any] = (jnp.float64,)) 
 
     return rule
 
+
+def modest_angles(program: Program) -> set[Var]:
+    """The values that `maximum(minimum(x, c), -c)` keeps within reach."""
+
+    def is_bound(op: Op, name: str) -> bool:
+        bound = op.inputs[-1] if op.name == name else None
+        return isinstance(bound, np.ndarray) and bool((abs(bound) <= _MAX_ANGLE[4]).all())
+
+    capped = {op.outputs[0] for op in program.ops if is_bound(op, "min")}
+    return {op.outputs[0] for op in program.ops if is_bound(op, "max") and reads(op.inputs, capped)}
+
+
+OF_MODEST_ANGLES = {
+    "sin": _rule(lambda x: _sine(x, 0.0), (jnp.float32, jnp.float64)),
+    "cos": _rule(lambda x: _sine(x, 0.5), (jnp.float32, jnp.float64)),
+}
 
 RULES = {
     "sin": _rule(lambda x: _sine(_within_reach(x), 0.0), (jnp.float32, jnp.float64)),

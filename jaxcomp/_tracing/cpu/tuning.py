@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..dataflow import reads
 from ..interpreter import CONTROL_FLOW, Interpreter, Rule
 from ..jaxprs import Op, Program, Var, trace
 from . import functions
@@ -30,12 +31,14 @@ class _Tuner(Interpreter):
         super().__init__(_RULES)
         self.in_kernel = in_kernel
         self.kept: set[Var] = set()
+        self.modest: set[Var] = set()
 
     def enters(self, op: Op) -> bool:
         return True
 
     def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
         self.kept |= worth_keeping(program)
+        self.modest |= functions.modest_angles(program)
         return super().run(program, args)
 
     def apply(self, op: Op, args: list[Any]) -> Any:
@@ -43,7 +46,10 @@ class _Tuner(Interpreter):
             return self.run(op.bodies[0], args)
         if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
             return as_kernel(lambda *xs: CONTROL_FLOW[op.name](_Tuner(True), op, list(xs)), args)
-        result = super().apply(op, args)
+        if op.name in functions.OF_MODEST_ANGLES and reads(op.inputs, self.modest):
+            result = functions.OF_MODEST_ANGLES[op.name](op, *args)
+        else:
+            result = super().apply(op, args)
         results = result if isinstance(result, list) else [result]
         return [fence(x) if v in self.kept else x for x, v in zip(results, op.outputs, strict=True)]
 
