@@ -45,6 +45,7 @@ class _Solver:
         self.t, self.y, self.firings = 0.0, np.array(inputs[:2]), 0
         self.ys = np.full((len(SAVE_TIMES), 2), np.nan)
         self.ys[0] = self.y
+        self.side, self.armed = None, 0.0
 
     def field(self, t, y, pieces=None):
         values, found = {"t": t, "x": y[0], "z": y[1], **self.parameters}, []
@@ -54,18 +55,25 @@ class _Solver:
     def g(self, t, y):
         return evaluate(self.program.g or 1.0, {"t": t, "x": y[0], "z": y[1]}, [])
 
+    def has_crossed(self, t, y):
+        return (self.side * self.g(t, y) < 0) & (t > self.armed)
+
+    def jump(self, change):
+        self.y, self.side = self.y + change, None
+
     def advance(self, stop):
         """To the next break or the stop. Returns whether g has changed sign."""
         slope, pieces = self.field(self.t, self.y)
-        ahead = self.t + 1e-9, self.y + 1e-9 * np.array(slope)
-        side = np.sign(self.g(*ahead))
-        if abs(self.g(*ahead)) < 1e-12:
-            raise IllPosed
+        if self.side is None:  # at a root, it is the side that g leaves on
+            self.armed = self.t + 1e-9
+            self.side = np.sign(value := self.g(self.armed, self.y + 1e-9 * np.array(slope)))
+            if abs(value) < 1e-12:
+                raise IllPosed
 
         def is_broken(ts, path):
             y = path(ts)
             changes = [a != b for a, b in zip(self.field(ts, y)[1], pieces, strict=True)]
-            changes.append((side * self.g(ts, y) < 0) & (ts > ahead[0]))
+            changes.append(self.has_crossed(ts, y))
             return np.any(np.broadcast_arrays(ts < 0, *changes), axis=0)
 
         def held(t, y):
@@ -82,7 +90,7 @@ class _Solver:
             self.move(path, solver.t if broken is None else broken)
         if self.t - start > 1e-3:
             self.check_rest((path.t_min + self.t) / 2, path)
-        return side * self.g(self.t, self.y) < 0 and self.t > ahead[0]
+        return self.has_crossed(self.t, self.y)
 
     def move(self, path, t):
         due = np.isnan(self.ys[:, 0]) & (t + 1e-14 >= SAVE_TIMES)
@@ -116,14 +124,15 @@ def solution(program, inputs):
         if doses and solver.t >= doses[0]:
             if abs(solver.g(solver.t, solver.y)) < 1e-9:
                 raise IllPosed
-            solver.y, doses = solver.y + [DOSE, 0], doses[1:]
+            solver.jump([DOSE, 0])
+            doses.pop(0)
         if solver.t < T1 and solver.advance(doses[0] if doses else T1):
             solver.firings += 1
             if min(abs(solver.t - np.r_[doses, T1])) < 1e-9:
                 raise IllPosed
             if program.is_terminal:
                 break
-            solver.y = solver.y - [0, 1]
+            solver.jump([0, -1])
         if solver.t >= T1:
             break
     else:
