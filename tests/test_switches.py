@@ -317,6 +317,10 @@ def wrapped(x):
     return lax.while_loop(lambda x: x > 1, lambda x: x - 1, x)  # warned of
 
 
+def patched(x):
+    return jnp.nan_to_num(1 + jnp.sqrt(x - 2))  # warned of
+
+
 def newton_root(x):
     return lax.while_loop(lambda r: abs(r * r - x) > 1e-12, lambda r: (r + x / r) / 2, x)
 
@@ -328,7 +332,7 @@ def trace_derivative(term):
     jax.eval_shape(jax.grad(end), 1.0)
 
 
-@pytest.mark.parametrize("hidden", [spike, wrapped])
+@pytest.mark.parametrize("hidden", [spike, wrapped, patched])
 def test_a_jump_that_a_derivative_would_miss_is_named_with_its_line(hidden):
     with pytest.warns(RuntimeWarning, match="cannot land") as caught:
         trace_derivative(lambda t, y: hidden(y))

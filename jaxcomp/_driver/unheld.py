@@ -18,10 +18,10 @@ def warn_of_unheld_jumps(problem: Problem, differentiated: tuple[int, ...]) -> N
         others = len(function.program.inputs) - len(function.params) - 1
         for jump in unheld_jumps(function.program, [False, *[True] * others, *function.params]):
             warnings.warn(
-                f"`{jump.name}` at {jump.line} may make a jump inside a while_loop of unknown "
-                "length, or in a function with a custom derivative. The solver cannot land on it "
-                "there, so derivatives leave out how the time of that jump moves. If it does jump, "
-                "move the test out of that loop or function, or use a loop of fixed length.",
+                f"`{jump.name}` at {jump.line} may make a jump that the solver cannot land on: in "
+                "a while_loop of unknown length, in a function with a custom derivative, or at a "
+                "NaN. Derivatives leave out how the time of such a jump moves. If it does jump, "
+                "write it with `where` and a comparison, outside that loop or function.",
                 RuntimeWarning,
                 stacklevel=2,
             )
