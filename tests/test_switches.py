@@ -293,6 +293,16 @@ def test_a_kink_between_an_end_of_the_step_and_its_stages(method):
     np.testing.assert_allclose(sol.ys[:, 0, 1], (c**2 + (2 - c) * abs(2 - c)) / 2, atol=1e-6)
 
 
+def test_the_gradient_of_a_state_that_rests_on_a_kink():
+    def end(k):
+        def f(t, y, k):
+            return jnp.array([0, jnp.maximum(y[0], 0) - k * y[1]])
+
+        return jc.solve(f, (0, 1), [0, 1], k).y[1]
+
+    assert jax.jacfwd(end)(1.0) == pytest.approx(-1 / np.e, rel=1e-7)
+
+
 def test_float32_names_a_pulse_that_it_cannot_time():
     def solve(width):
         def f(t, y, width):

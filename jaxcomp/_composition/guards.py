@@ -109,6 +109,8 @@ def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> 
 
 def _times_jacobian(field: Field, t: Array, y: Array, tau: Array, slope: Array, x: Array) -> Array:
     """τJx, by a difference from the slope at y. It is zero where that leaves the field's domain."""
+    # Only x carries derivatives: on a kink, those of the two slopes could be of different sides.
+    field, t, y, slope = lax.stop_gradient((field, t, y, slope))
     change = (field(t, y + _MAGNIFICATION * x) - slope) * (tau / _MAGNIFICATION)
     return jnp.where(jnp.isfinite(change), change, 0)
 

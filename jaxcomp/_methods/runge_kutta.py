@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from .._tracing.field import Field
+from .._tracing.switches import has_kinks
 from . import coefficients, explicit
 from .curve import Curve, through_samples
+from .ends import across_kinks
 from .implicit import ImplicitRungeKutta
 from .method import Method, Step, positive_integer
 from .tableau import Tableau
@@ -124,7 +126,16 @@ class Dop853(ExplicitRungeKutta):
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.DOP853, order=8)
 
+    def step(
+        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+    ) -> Step:
+        """The blend counts on a smooth field, so across a kink the fifth-order estimate stands."""
+        step = super().step(field, t, y, tau, memory, scale)
+        unblended = step.estimates[:1] if has_kinks(field) else ()
+        at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
+        return step._replace(estimates=step.estimates + at_kinks)
+
     def error(self, estimates: tuple[Array, ...]) -> Array:
-        fifth, third = map(jnp.abs, estimates)
+        fifth, third = map(jnp.abs, estimates[:2])
         blend = fifth + 0.1 * third
-        return fifth * (fifth / jnp.where(blend == 0, 1, blend))
+        return super().error((fifth * (fifth / jnp.where(blend == 0, 1, blend)), *estimates[2:]))

@@ -88,8 +88,8 @@ PIECEWISE = {
     ),
     "top_k": _stepwise(
         3,
-        lambda *x: 1.0 * lax.top_k(jnp.array(x), 2)[1][1],
-        lambda *x: np.argsort(-_stack(*x), 0, kind="stable")[1],
+        lambda *x: 1.0 * lax.top_k(jnp.array(x) + 8, 2)[1][1],  # it would put -0.0 below 0.0
+        lambda *x: np.argsort(-(_stack(*x) + 8), 0, kind="stable")[1],
     ),
     "table": Operation(
         1,
