@@ -84,6 +84,16 @@ def test_switches_that_coincide_have_their_own_derivatives():
     np.testing.assert_allclose(jax.jacfwd(ends)(jnp.zeros(20)), 3 * np.eye(20), atol=1e-12)
 
 
+def test_a_switch_behind_a_kink_keeps_its_time_when_another_coincides():
+    def ends(c):
+        def f(t, y, c):
+            return jnp.array([jnp.where(jax.nn.relu(y[0] - c[0]) > 0, -1, 0), y[0] < c[1]], float)
+
+        return jc.solve(f, (0, 2), [1, 0], c, method=jc.BS3()).y[0]
+
+    np.testing.assert_allclose(jax.jacfwd(ends)(np.array([0.3, 0.3])), [1, 0], atol=1e-12)
+
+
 def friction(t, v, args):
     return -jnp.sign(v)
 

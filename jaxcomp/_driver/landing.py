@@ -82,7 +82,8 @@ def _search(
     is_moot = is_final & ~jnp.any(crossing.crossed & rows.is_event, axis=0)
     crossing = select(is_moot, Crossing.none(t_end, problem.num_margins), crossing)
     if problem.derivative_order:
-        return root_times.one_at_a_time(crossing)
+        is_instant = watching.is_instant(state.t, t_end, crossing)
+        return root_times.one_at_a_time(crossing, is_instant, rows.is_event)
     return crossing
 
 

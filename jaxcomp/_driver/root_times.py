@@ -11,12 +11,14 @@ from .roots import Margins
 from .state import Crossing
 
 
-def one_at_a_time(crossing: Crossing) -> Crossing:
+def one_at_a_time(crossing: Crossing, is_instant: Array, is_event: np.ndarray) -> Crossing:
     """Roots that coincide still move apart as parameters change, so each needs its own move.
 
-    A margin that has only jumped goes along with the first root.
+    A margin that has only jumped goes along with the first root. But a switch that does so at once
+    belongs to the move before, and so goes ahead of all roots.
     """
-    first = _first(crossing.smooth)
+    is_overdue = is_instant & jnp.any(crossing.crossed & ~crossing.smooth & ~is_event, axis=0)
+    first = _first(crossing.smooth) & ~is_overdue
     waits = crossing.smooth & ~first
     return crossing._replace(crossed=crossing.crossed & ~waits, smooth=first, deferred=waits)
 

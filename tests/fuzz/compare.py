@@ -161,7 +161,9 @@ def _slope(program, inputs, direction, expected):
         return None
     forward, backward = np.diff([_summary(x) for x in (behind, expected, ahead)]) / _NUDGE
     central = (forward + backward) / 2
-    return central if abs(forward - backward) <= _ALLOWED_IN_SLOPE * (1 + abs(central)) else None
+    has_jumped = abs(central) * _NUDGE > 0.01  # as from the middle value of a sign
+    is_kinked = abs(forward - backward) > _ALLOWED_IN_SLOPE * (1 + abs(central))
+    return None if has_jumped or is_kinked else central
 
 
 def _truth(program, inputs):
