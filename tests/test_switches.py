@@ -94,6 +94,12 @@ def test_a_switch_behind_a_kink_keeps_its_time_when_another_coincides():
     np.testing.assert_allclose(jax.jacfwd(ends)(np.array([0.3, 0.3])), [1, 0], atol=1e-12)
 
 
+def test_a_single_point_at_which_the_field_is_zero_is_passed():
+    start = np.linspace(4.1, 4.9, 32)
+    sol = jc.ensemble(lambda t, y, a: jnp.sign(y - 5) ** 2, (0, 1), start, method=jc.BS3())
+    np.testing.assert_allclose(sol.y, start + 1, rtol=1e-12)
+
+
 def friction(t, v, args):
     return -jnp.sign(v)
 

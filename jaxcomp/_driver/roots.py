@@ -38,8 +38,8 @@ def tie(like: Array) -> float:
 class Rows(NamedTuple):
     """What an exact tie means for each margin. Both masks have the shape `(margins, 1)`."""
 
-    is_event: np.ndarray  # it counts only if the margin rests there
-    steps_past: np.ndarray  # it counts only if it lasts to the next time there is
+    is_event: np.ndarray  # not even the end of the step makes it count
+    steps_past: np.ndarray  # it counts only if the margin rests there, and not in passing
 
 
 class _Sample(NamedTuple):
@@ -135,7 +135,7 @@ def _crossing_at(
     length: Array,
 ) -> Crossing:
     """What the narrowest of intervals holds."""
-    lasts = left.is_tie & ((right.slope == 0) | ~rows.is_event)
+    lasts = left.is_tie & (right.slope == 0)
     waits = right.is_tie & ~lasts & (rows.is_event | (rows.steps_past & ~is_last))
     # An event may reach zero and then rest there, or be undefined.
     ends = approach[1] & (jnp.isnan(right.value) | (right.is_tie & ~waits))
@@ -151,7 +151,7 @@ def _crossing_at(
 
 def _differs(left: _Sample, other: _Sample, rows: Rows) -> Array:
     """Which margins have turned negative, or have entered or left their domains."""
-    is_passing = rows.is_event & left.is_tie & other.is_tie & (other.slope != 0)
+    is_passing = rows.steps_past & left.is_tie & other.is_tie & (other.slope != 0)
     return ((other.value < 0) & ~is_passing) | (jnp.isnan(left.value) != jnp.isnan(other.value))
 
 
