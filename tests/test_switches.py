@@ -94,6 +94,18 @@ def test_a_switch_behind_a_kink_keeps_its_time_when_another_coincides():
     np.testing.assert_allclose(jax.jacfwd(ends)(np.array([0.3, 0.3])), [1, 0], atol=1e-12)
 
 
+def test_a_dose_lends_its_derivative_to_no_switch_that_coincides():
+    def f(t, y, args):
+        second = lax.top_k(jnp.array([t, jnp.floor(t), 1.0]) + 8, 2)[1][1]
+        return second / (1 + y[1] ** 2) + (t >= 1) + 2.0 * (t + 1 >= 2), 0.0
+
+    def end(at):
+        dose = jc.Event(at=at[None], jump=lambda t, y, args: (y[0] + 1, y[1]))
+        return jc.solve(f, (0, 2), (0.0, 0.0), method=jc.Tsit5(), events=dose).y[0]
+
+    assert jax.jvp(end, (jnp.array(1.0),), (1.0,)) == pytest.approx((5, 0), abs=1e-9)
+
+
 def test_a_single_point_at_which_the_field_is_zero_is_passed():
     start = np.linspace(4.1, 4.9, 32)
     sol = jc.ensemble(lambda t, y, a: jnp.sign(y - 5) ** 2, (0, 1), start, method=jc.BS3())

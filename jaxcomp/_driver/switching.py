@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +72,7 @@ def update(
 ) -> tuple[SwitchState, Array]:
     """The next state, and where the field has changed. A stuck step gets a last try, all free."""
     assert move.crossing is not None
-    t, y, events = arrival.t, arrival.y_after_jumps, len(problem.roots)
+    events = len(problem.roots)
     crossed, deferred = (
         _by_mode(x[events:]) for x in (move.crossing.crossed, move.crossing.deferred)
     )
@@ -79,8 +81,8 @@ def update(
     loose_for = jnp.where(is_quiet, jnp.maximum(old.loose_for - (move.accepted & ~changed), 0), 0)
     loose = old.loose & (loose_for > 0)
     changed |= move.accepted & (old.is_free | jnp.any(loose != old.loose, axis=0))
-    kept = jnp.where(deferred, old.modes, jnp.nan)
-    modes = where_needed(changed, lambda: _refreshed(problem, t, y, kept), old.modes)
+    flip = functools.partial(_flipped, problem, old.modes, deferred, move, arrival)
+    modes = where_needed(changed, flip, old.modes)
     is_free = jnp.where(move.accepted, False, old.is_free | is_stuck)
     new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
     new = _after_crossing(problem, old, new, move, arrival, crossed, is_stalled)
@@ -153,6 +155,21 @@ def _differences(
 def _negligible(problem: Problem, y: Array) -> Array:
     scale = problem.control.scale(y)
     return jnp.finfo(y.dtype).eps ** (2 / 3) * (1 + abs(y)) if scale is None else scale
+
+
+def _flipped(problem: Problem, old: Array, deferred: Array, move: Move, arrival: Arrival) -> Array:
+    """The true modes. A deferred switch waits for its own move, unless this one changes its fate.
+
+    It also waits through a dose at the same time, whose derivative it must not take.
+    """
+    assert move.crossing is not None
+    t, y = arrival.t, arrival.y_after_jumps
+    if not problem.derivative_order:
+        return _refreshed(problem, t, y, problem.free_modes())
+    before = _checks(problem, t, arrival.y, old)[2]
+    kept = jnp.where(jnp.where(move.crossing.found, deferred, before != old), old, jnp.nan)
+    after = _checks(problem, t, y, kept)[2]
+    return _refreshed(problem, t, y, jnp.where(before == after, kept, jnp.nan))
 
 
 def _refreshed(problem: Problem, t: Array, y: Array, kept: Array) -> Array:
