@@ -5,13 +5,13 @@ from types import ModuleType
 
 from . import analysis, problems
 from ._composition.composed import compose
-from ._driver.status import Status
 from ._front.ensemble import ensemble
-from ._front.event import Event
-from ._front.failure import SolveError
-from ._front.solution import Solution
+from ._front.inputs.event import Event
+from ._front.results.failure import SolveError
+from ._front.results.solution import Solution
 from ._front.solve import solve
 from ._front.stepper import stepper
+from ._loop.status import Status
 from ._methods.bpl import BPL
 from ._methods.flow import Flow
 from ._methods.implicit import Gauss, LobattoIIIA, RadauIIA

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from . import analysis
-from ._front.solution import Solution
+from ._front.results.solution import Solution
 from ._methods.method import Method
 from .analysis._steps import check_single, estimated_errors, step_times, true_errors
 

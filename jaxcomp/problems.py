@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._front.solution import Solution
+from ._front.results.solution import Solution
 from ._front.solve import solve
 
 __all__ = ["Problem", "cubic", "duffing_van_der_pol", "first_example", "lambert", "lotka_volterra"]

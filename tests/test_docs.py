@@ -11,7 +11,7 @@ import jaxcomp as jc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_tracing", "_methods", "_composition", "_control", "_driver", "_front"]
+LAYERS = "_types _tracing _methods _composition _control _loop _derivatives _backends _front".split()
 
 
 def code_of(page):

@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy import special
 
 import jaxcomp as jc
-from jaxcomp._tracing.domains import with_tolerant_edges
 from jaxcomp._tracing.function import Function, capture
+from jaxcomp._tracing.rewrites.domains import with_tolerant_edges
 
 TS = np.linspace(0, 30, 301)
 DECAY = np.exp(-50 * TS)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._methods.curve import Curve
+from .._methods.interpolant import Interpolant
 from .._methods.method import Method, Step
 from .._tracing.continuation import Pair
 from .._tracing.field import Field
@@ -85,11 +85,11 @@ class Composed(Method):
     def prepare(self, trace_step: Callable[[Callable[..., Any]], Function]) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         # The base method's real arithmetic is as accurate here, and cheaper.
-        return self.base.curve(field, t, y, tau, y_next, scale, order)
+        return self.base.interpolant(field, t, y, tau, y_next, scale, order)
 
-    def curve_terms(self, order: int) -> int:
-        return self.base.curve_terms(order)
+    def interpolant_terms(self, order: int) -> int:
+        return self.base.interpolant_terms(order)

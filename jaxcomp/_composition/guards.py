@@ -25,7 +25,7 @@ from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import lift
 from .._tracing.field import Field
-from .._tracing.switches import has_kinks
+from .._tracing.rewrites.switches import has_kinks
 from .null_rule import null_rule
 from .value_rule import value_rule
 

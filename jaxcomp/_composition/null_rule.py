@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._methods.curve import sampled_terms
+from .._methods.interpolant import sampled_terms
 from .._methods.tableau import Tableau
 from .._methods.trees import stage_weights, symmetry, trees
 
@@ -98,7 +98,7 @@ def _stiff_cover(
     z = np.geomspace(1, 200, 200)[:, None] * _directions(19)
     growth = abs(1 + increment(z))
     z = z[(growth > 1) & (growth < _MAX_GROWTH)]
-    # The curve across the step follows the slope at its end, and so magnifies the error there.
+    # The interpolant follows the slope at the end of the step, and so magnifies the error there.
     inside = np.maximum(1, 0.3 * abs(z) / sampled_terms(order))
     shortfall = inside * abs((increment(z) - np.expm1(z)) / rule(z))
 

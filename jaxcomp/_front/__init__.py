@@ -1,1 +1,1 @@
-"""Layer 6. The public functions, their checks of the input, and their results."""
+"""Layer 8. The public functions, their checks of the input, and their results."""

@@ -10,28 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backends.calls.progress import show_progress
+from .._backends.rules import solve_problem
 from .._composition.composed import Composed
 from .._control.adaptive import Adaptive
 from .._control.controller import Controller
 from .._control.paper import Paper
 from .._control.prescribed import Fixed
 from .._control.tolerances import Tolerances
-from .._driver.derivatives import solve_problem
-from .._driver.interrupt import offering
-from .._driver.problem import FINAL_STOP, PLAIN_STOP, Problem, SaveTimes, Trigger
-from .._driver.saving import Outcome
-from .._driver.status import RUNNING, Status
+from .._loop.interrupt import offering
+from .._loop.problem import FINAL_STOP, PLAIN_STOP, Problem, SaveTimes, Trigger
+from .._loop.saving import Outcome
+from .._loop.status import RUNNING, Status
 from .._methods.implicit import ImplicitRungeKutta
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
-from .dense import Dense
-from .messages import Setting
-from .progress import show_progress
-from .request import EventOptions, Request, Times, within_span
-from .solution import EventRecord, Solution
-from .span import Span
+from .code.traced import TracedCode
+from .inputs.request import EventOptions, Request, Times, within_span
+from .inputs.span import Span
+from .results.dense import Dense
+from .results.messages import Setting
+from .results.solution import EventRecord, Solution
 from .system import System, precision_of
-from .traced import TracedCode
 
 
 def solve_request(given: tuple[Request, TracedCode]) -> Solution:
@@ -207,8 +207,8 @@ def _solution(
         ts, ys = map(_prepend, (problem.t0, start), smooth.logs.steps)
         errors = _prepend(jnp.zeros_like(problem.y0), outcome.errors)
     if problem.dense:
-        ends, curves = smooth.logs.curves
-        dense = Dense(problem.t0, problem.y0, ends, curves, layout, bool(problem.triggers))
+        ends, interpolants = smooth.logs.interpolants
+        dense = Dense(problem.t0, problem.y0, ends, interpolants, layout, bool(problem.triggers))
     events = zip(smooth.logs.events, outcome.event_counts, strict=True)
     return Solution(
         t=smooth.t,

@@ -9,16 +9,17 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from . import devices, threads
-from .axes import Split, split_members, with_floats
-from .failure import checked
-from .members import Members, solve_members
-from .modes import without_debug_modes
-from .request import Request, make_request
-from .running import run
-from .solution import Solution
-from .tables import Form, in_first_form_that_works, in_form
-from .traced import Traced
+from .._backends.calls import meshes as devices
+from .._backends.calls import threads
+from .._backends.calls.members import Members, solve_members
+from .._backends.calls.modes import without_debug_modes
+from .._backends.calls.running import run
+from .code.traced import Traced
+from .inputs.axes import Split, split_members, with_floats
+from .inputs.request import Request, make_request
+from .inputs.tables import Form, in_first_form_that_works, in_form
+from .results.failure import checked
+from .results.solution import Solution
 
 
 def ensemble(

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+from .._backends.calls.modes import without_debug_modes
+from .._backends.calls.running import run
 from .._methods.method import Method
-from .arrays import as_state
 from .build import solve_request
-from .event import Event
-from .failure import checked
-from .modes import without_debug_modes
-from .request import make_request
-from .running import run
-from .solution import Solution
-from .tables import in_first_form_that_works, in_form
-from .traced import Traced
+from .code.traced import Traced
+from .inputs.arrays import as_state
+from .inputs.event import Event
+from .inputs.request import make_request
+from .inputs.tables import in_first_form_that_works, in_form
+from .results.failure import checked
+from .results.solution import Solution
 
 
 def solve(

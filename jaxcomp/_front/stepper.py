@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backends.calls.compiled import compiled
+from .._backends.calls.modes import wants_alarms, without_debug_modes
 from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout
-from .arrays import as_scalar, as_state, working_dtype
-from .code import Code, split_method
-from .compiled import compiled
-from .modes import wants_alarms, without_debug_modes
-from .request import check_field, checked_method
+from .code.functions import Code, split_method
+from .code.traced import Traced, TracedCode
+from .inputs.arrays import as_scalar, as_state, working_dtype
+from .inputs.request import check_field, checked_method
+from .inputs.tables import in_first_form_that_works, in_form
 from .system import System, precision_of
-from .tables import in_first_form_that_works, in_form
-from .traced import Traced, TracedCode
 
 
 class StepState(NamedTuple):

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._driver.problem import Switches
+from .._loop.problem import Switches
 from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import Function, capture, numpy_promotion, x64_if
 from .._tracing.interpreter import evaluate
 from .._tracing.jaxprs import Var
 from .._tracing.primitives import BILINEAR, LINEAR, names
-from .._tracing.switches import with_switches
-from .afresh import in_epoch
-from .code import Role, flat_step
-from .traced import TracedCode
+from .._tracing.rewrites.switches import with_switches
+from .code.afresh import in_epoch
+from .code.functions import Role, flat_step
+from .code.traced import TracedCode
 
 # Every method takes these, so a field made of them need not be tried.
 _ALWAYS_FINE = LINEAR | BILINEAR | names("convert_element_type cos div exp integer_pow sin sqrt")

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
 from .._tracing.field import Field
-from .._tracing.switches import crosses_kink
+from .._tracing.rewrites.switches import crosses_kink
 from .tableau import Row, Tableau
 
 

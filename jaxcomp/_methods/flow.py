@@ -10,7 +10,7 @@ from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.function import Function
-from .curve import Curve, through_values
+from .interpolant import Interpolant, through_values
 from .method import Method, Step, positive_integer
 
 
@@ -42,10 +42,10 @@ class Flow(Method):
     ) -> Step:
         return Step(self.fn(t, y, tau, field.modes))  # as traced by `prepare`
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         def advance(t: Array, y: Array, tau: Array) -> Array:
             return self.step(field, t, y, tau).y
 
-        return through_values(advance, t, y, tau, y_next, self.curve_terms(order))
+        return through_values(advance, t, y, tau, y_next, self.interpolant_terms(order))

@@ -13,7 +13,7 @@ from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.function import Function
-from .curve import Curve, sampled_terms, through_samples
+from .interpolant import Interpolant, sampled_terms, through_samples
 
 
 class Step(NamedTuple):
@@ -67,9 +67,9 @@ class Method(eqx.Module):
         """The size of the error in each component."""
         return functools.reduce(jnp.maximum, map(jnp.abs, estimates))
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         """The solution across a step of any method of the given order, from y to y_next."""
 
         def advance(t: Array, y: Array, tau: Array) -> Array:
@@ -77,8 +77,8 @@ class Method(eqx.Module):
 
         return through_samples(advance, field, t, y, tau, y_next, order)
 
-    def curve_terms(self, order: int) -> int:
-        """The length of that curve's `bulge`."""
+    def interpolant_terms(self, order: int) -> int:
+        """The length of that interpolant's `bulge`."""
         return sampled_terms(order)
 
 

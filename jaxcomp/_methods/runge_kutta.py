@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._tracing.field import Field
-from .._tracing.switches import has_kinks
+from .._tracing.rewrites.switches import has_kinks
 from . import coefficients, explicit
-from .curve import Curve, through_samples
 from .ends import across_kinks
 from .implicit import ImplicitRungeKutta
+from .interpolant import Interpolant, through_samples
 from .method import Method, Step, positive_integer
 from .tableau import Tableau
 from .trees import attained_order
@@ -41,9 +41,9 @@ class ExplicitRungeKutta(Method):
     ) -> Step:
         return explicit.step(self.tableau, field, t, y, tau, memory)
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         tableau = self.tableau.without_estimate()
 
         def advance(t: Array, y: Array, tau: Array) -> Array:

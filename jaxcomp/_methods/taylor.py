@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._tracing.field import Field
 from .._tracing.series import may_hide_features, solution_terms
-from .curve import Curve, from_powers
+from .interpolant import Interpolant, from_powers
 from .method import Method, Step, positive_integer
 
 # How many operations the recurrences may take before they are rolled into a loop. Composition and
@@ -52,16 +52,16 @@ class Taylor(Method):
         y_next, defects = end_and_defects(path, field, t, tau, self.order)
         return Step(y_next, (*last_term, *(defect / 2 for defect in defects)), memory)
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         if order > self.order:  # a composed step is too long for one series to span it
-            return super().curve(field, t, y, tau, y_next, scale, order)
-        terms = joined_terms(field, t, y, tau, self.curve_terms(order) + 1)
+            return super().interpolant(field, t, y, tau, y_next, scale, order)
+        terms = joined_terms(field, t, y, tau, self.interpolant_terms(order) + 1)
         return from_powers(t, y, tau, y_next, terms[1:])
 
-    def curve_terms(self, order: int) -> int:
-        return super().curve_terms(order) if order > self.order else max(order - 1, 1)
+    def interpolant_terms(self, order: int) -> int:
+        return super().interpolant_terms(order) if order > self.order else max(order - 1, 1)
 
 
 def joined_terms(field: Field, t: Array, y: Array, tau: Array, order: int) -> list[Array]:

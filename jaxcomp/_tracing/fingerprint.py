@@ -16,10 +16,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .constants import Constant, constants_of, must_be_known
 from .custom import chosen, pushforward, restricted
 from .interpreter import CONTROL_FLOW, is_inexact
 from .jaxprs import Op, Program, Var, as_program, is_traced, trace
+from .rewrites.constants import Constant, constants_of, must_be_known
 
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _MAX_RULE_DEPTH = 4  # a rule may call a function with a rule of its own, and so on without end

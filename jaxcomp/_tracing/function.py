@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .derivatives import prepare_for_derivatives
 from .interpreter import Interpreter, evaluate
 from .jaxprs import Op, Program, hoist_tracers, trace
-from .scalars import take_apart
+from .rewrites.derivatives import prepare_for_derivatives
+from .rewrites.scalars import take_apart
 
 
 class Function(eqx.Module):

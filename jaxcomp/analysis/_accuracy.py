@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._front.solution import Solution
+from .._front.results.solution import Solution
 from .._methods.method import Method, positive_integer
 from ..problems import Problem
 from ._steps import estimated_errors, integral, step_times, true_errors

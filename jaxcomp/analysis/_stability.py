@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._front.compiled import call_compiled
+from .._backends.calls.compiled import call_compiled
 from .._front.stepper import stepper
 from .._methods.method import Method
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._front.solution import Solution
+from .._front.results.solution import Solution
 
 
 def check_single(solution: Solution) -> None:

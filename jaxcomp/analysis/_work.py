@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._front.failure import raise_on_failure
+from .._front.results.failure import raise_on_failure
 from .._methods.method import Method
 from ..problems import Problem
 from ._accuracy import room_for, step_length

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcomp._tracing.cpu import tuned_for_cpu
+from jaxcomp._backends.cpu import tuned_for_cpu
 
 RNG = np.random.default_rng(0)
 SPECIAL = [0, np.inf, -np.inf, np.nan, 1, -1, 709.7, 709.9, -700, -800, 1e-300, np.pi, np.pi / 2]

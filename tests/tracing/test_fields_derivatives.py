@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxcomp as jc
-from jaxcomp._tracing.derivatives import prepare_for_derivatives
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
+from jaxcomp._tracing.rewrites.derivatives import prepare_for_derivatives
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
-from jaxcomp._tracing.switches import with_switches
+from jaxcomp._tracing.rewrites.switches import with_switches
 
 SIZE = 12
 

@@ -9,9 +9,9 @@ from jax.scipy import special
 from scipy.integrate import quad
 
 import jaxcomp as jc
-from jaxcomp._tracing.derivatives import prepare_for_derivatives
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
+from jaxcomp._tracing.rewrites.derivatives import prepare_for_derivatives
 
 HILL = {
     "powers": lambda c, k, n: c**n / (k**n + c**n),

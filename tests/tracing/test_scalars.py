@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
-from jaxcomp._tracing.scalars import take_apart
+from jaxcomp._tracing.rewrites.scalars import take_apart
 
 M = np.random.default_rng(0).normal(size=(4, 4))
 INDEX = np.array([3, 0, 0, -2])

@@ -1,4 +1,4 @@
-"""A step of any implicit tableau, and the curve across it."""
+"""A step of any implicit tableau, and the interpolant across it."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from ..._tracing.field import Field
-from ..curve import Curve
 from ..ends import across_kinks
+from ..interpolant import Interpolant
 from ..method import Method, Step
 from ..tableau import Tableau
 from .collocation import collocation_tableau, radau_nodes, values_at
@@ -64,14 +64,14 @@ class ImplicitRungeKutta(Method):
         sums = [equations.weighted(weights, z) for weights in self.tableau.errors]
         return tuple(x if rest is None else x + matrix.damped(rest).re for x, rest in sums)
 
-    def curve(
+    def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Curve:
+    ) -> Interpolant:
         """A Radau collocation polynomial with as many stages as the step has order.
 
         The step's own polynomial has only the stage order, and slopes mislead on a stiff problem.
         """
-        tableau, to_bulge = _curve_rule(self.curve_terms(order) + 1)
+        tableau, to_bulge = _interpolant_rule(self.interpolant_terms(order) + 1)
         chord = y_next - y
         matrix = NewtonMatrix.at(
             tableau, *lax.stop_gradient((field, t + tau / 2, y + chord / 2, tau))
@@ -81,9 +81,9 @@ class ImplicitRungeKutta(Method):
             matrix, guess, scale, insist=True, settles=scale is not None
         )
         bulge = jnp.where(converged, mix(to_bulge, z), jnp.nan)
-        return Curve(t, tau, y, y_next, bulge)
+        return Interpolant(t, tau, y, y_next, bulge)
 
-    def curve_terms(self, order: int) -> int:
+    def interpolant_terms(self, order: int) -> int:
         return max(order - 1, 1)
 
 
@@ -93,8 +93,8 @@ def must_converge(memory: Any, scale: Any) -> bool:
 
 
 @functools.cache
-def _curve_rule(stages: int) -> tuple[Tableau, np.ndarray]:
-    """The Radau tableau, and the matrix from its increments to the bulge of a `Curve`."""
+def _interpolant_rule(stages: int) -> tuple[Tableau, np.ndarray]:
+    """The Radau tableau, and the matrix from its increments to the bulge of an `Interpolant`."""
     tableau = collocation_tableau(radau_nodes(stages))
     x = chebyshev.chebpts1(stages - 1)
     s = (x[:, None] + 1) / 2

@@ -17,7 +17,7 @@ from jax import lax
 
 from ..._tracing.continuation import Pair, continued
 from ..._tracing.field import Field
-from ..._tracing.switches import has_kinks
+from ..._tracing.rewrites.switches import has_kinks
 from ..ends import unseen_ends
 from ..tableau import Row, Tableau
 from .linear import solve_linearised

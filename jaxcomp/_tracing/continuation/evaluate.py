@@ -10,10 +10,10 @@ import jax
 
 from ..custom import Linearisation, Operation, pushforward, with_jvp
 from ..dataflow import reads
-from ..derivatives import with_forward_mode
 from ..interpreter import CONTROL_FLOW, Interpreter, Rule, UnsupportedOperationError, is_inexact
 from ..jaxprs import Op, Program, Var, trace
 from ..layout import is_complex
+from ..rewrites.derivatives import with_forward_mode
 from . import (
     algebra,
     definitions,

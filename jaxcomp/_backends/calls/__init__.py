@@ -1,0 +1,1 @@
+"""Compile a solve and call it: here, in threads or on a mesh. Start with `members.py`."""

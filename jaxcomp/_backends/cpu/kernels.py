@@ -1,0 +1,90 @@
+"""Compile a whole loop into one native function.
+
+XLA's CPU runtime dispatches each fused operation separately, which costs more than a small field
+does. A call marked `xla_cpu_small_call` is compiled whole instead. XLA marks tiny loops so itself;
+it cannot do so for every operation, so only those known to work are let in.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ..._tracing.jaxprs import Op, is_traced
+from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
+
+_REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
+_ARITHMETIC = ELEMENTWISE | _REDUCTIONS
+_STRUCTURE = names("cond custom_jvp_call empty empty2 iota scan searchsorted while write_rows")
+_ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
+# On larger arrays, dispatch is cheap beside the work, and XLA's threads and libraries pay.
+_MAX_ELEMENTS = 1 << 15
+# From 4096 elements XLA hands a reduction to a library, which a kernel cannot call.
+MAX_REDUCED = 2048
+# The type of the operand that the host may write to while a kernel runs. It must not be copied.
+STOP_FLAG = jax.ShapeDtypeStruct((1, 1, 64), np.uint8)
+# A way out, should a new release of XLA reject these calls.
+ENABLED = os.environ.get("JAXCOMP_CPU_TUNING") != "0"
+
+
+def fits_kernel(op: Op) -> bool:
+    if op.name not in _ALLOWED or op.has_effects or not all(map(_is_plain, op.outputs)):
+        return False
+    if op.name in _ARITHMETIC:
+        limit = MAX_REDUCED if op.name in _REDUCTIONS and not reduces_rows(op) else _MAX_ELEMENTS
+        return all(atom.size <= limit for atom in (*op.inputs, *op.outputs))
+    inner = (inner for body in op.bodies for inner in body.ops)
+    return op.name == "write_rows" or all(map(fits_kernel, inner))
+
+
+def reduces_rows(op: Op) -> bool:
+    """Whether a reduction is over leading axes. The rules write those out, however large."""
+    return tuple(op.params["axes"]) == tuple(range(len(op.params["axes"])))
+
+
+def _is_plain(var: Any) -> bool:
+    return isinstance(var.dtype, np.dtype) and var.dtype.kind in "biuf"
+
+
+def as_kernel(fn: Callable[..., list[Any]], args: Sequence[Any]) -> list[Any]:
+    """XLA aborts on a kernel that ignores an operand, so nothing may simplify a use away.
+
+    The operands are used by an inner call. They come out of another, which hides those that are
+    constant, and empty ones are left out.
+    """
+    passed = [i for i, x in enumerate(args) if is_traced(x) and x.size]
+
+    def loop(*operands: Any) -> list[Any]:
+        values = [x if x.size else np.zeros(x.shape, x.dtype) for x in args]
+        for i, operand in zip(passed, operands, strict=True):
+            values[i] = operand
+        return fn(*values)
+
+    def kernel(*operands: Any) -> list[Any]:
+        return tagged_call(loop, operands)
+
+    hidden = [i for i in passed if (args[i].shape, args[i].dtype) != (STOP_FLAG.shape, np.uint8)]
+    copies = dict(zip(hidden, opaque([args[i] for i in hidden]), strict=True))
+    return tagged_call(kernel, [copies.get(i, args[i]) for i in passed], xla_cpu_small_call="true")
+
+
+def opaque(values: Sequence[Any]) -> list[Any]:
+    """The same values, beyond the sight of XLA's simplifier and fusion."""
+    # A bare barrier would do, but jax 0.10 removes it too early.
+    return tagged_call(_barrier, values)
+
+
+def _barrier(*values: Any) -> list[Any]:
+    return list(jax.lax.optimization_barrier(values))
+
+
+def tagged_call(fn: Callable[..., list[Any]], args: Sequence[Any], **attributes: str) -> list[Any]:
+    """A call that XLA keeps as a call. The attributes go to whatever made its results."""
+    results = jax.jit(fn)(*map(jnp.asarray, args))
+    return set_xla_metadata(results, inlineable="false", **attributes)

@@ -1,0 +1,104 @@
+"""The interpreter that applies the CPU rules, places fences and forms kernels."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._tracing.dataflow import reads
+from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Rule
+from ..._tracing.jaxprs import Op, Program, Var, trace
+from . import functions
+from .fences import fence, worth_keeping
+from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, reduces_rows
+
+_MAX_TERMS = 16  # of a reduction that is written out
+
+
+def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Array]:
+    """Call `fn`. The result can no longer be differentiated."""
+    if not ENABLED:
+        return list(fn(*args))
+    return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(trace(fn, *args), args)]
+
+
+class _Tuner(Interpreter):
+    def __init__(self, in_kernel: bool) -> None:
+        super().__init__(_RULES)
+        self.in_kernel = in_kernel
+        self.kept: set[Var] = set()
+        self.modest: set[Var] = set()
+
+    def enters(self, op: Op) -> bool:
+        return True
+
+    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+        self.kept |= worth_keeping(program)
+        self.modest |= functions.modest_angles(program)
+        return super().run(program, args)
+
+    def apply(self, op: Op, args: list[Any]) -> Any:
+        if op.name == "custom_jvp_call":
+            return self.run(op.bodies[0], args)
+        if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
+            return as_kernel(lambda *xs: CONTROL_FLOW[op.name](_Tuner(True), op, list(xs)), args)
+        if op.name in functions.OF_MODEST_ANGLES and reads(op.inputs, self.modest):
+            result = functions.OF_MODEST_ANGLES[op.name](op, *args)
+        else:
+            result = super().apply(op, args)
+        results = result if isinstance(result, list) else [result]
+        return [fence(x) if v in self.kept else x for x, v in zip(results, op.outputs, strict=True)]
+
+
+def _reduction(combine: Callable[[Any, Any], Any]) -> Rule:
+    """Over leading axes, as elementwise work on whole rows. That vectorises, and fits a kernel."""
+
+    def rule(op: Op, x: Array) -> Any:
+        if not reduces_rows(op) or not x.size:
+            return op.bind(x)
+        rows = jnp.reshape(x, (-1, *op.outputs[0].shape))
+        while len(rows) > _MAX_TERMS and rows.size > MAX_REDUCED // 8:
+            rows = _folded(combine, rows)
+        if len(rows) > _MAX_TERMS or rows.ndim == 1:
+            return op.bind(rows, axes=(0,))
+        terms = [lax.index_in_dim(rows, i, keepdims=False) for i in range(len(rows))]
+        return functools.reduce(combine, terms)
+
+    return rule
+
+
+def _folded(combine: Callable[[Any, Any], Any], rows: Array) -> Array:
+    """An eighth as many rows, and the few that are left over."""
+    step = len(rows) // 8
+    parts = [lax.slice_in_dim(rows, i * step, (i + 1) * step) for i in range(8)]
+    return jnp.concatenate([fence(functools.reduce(combine, parts)), rows[8 * step :]])
+
+
+def _write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
+    """Lane by lane, since a kernel cannot hold a scatter."""
+
+    def write(lane: Any, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(index, lane, keepdims=False, allow_negative_indices=False)
+        new = lax.dynamic_slice_in_dim(value, lane, 1, axis=-1, allow_negative_indices=False)[None]
+        corner = [row, *[jnp.zeros_like(row)] * (table.ndim - 2), jnp.asarray(lane, row.dtype)]
+        old = lax.dynamic_slice(table, corner, new.shape, allow_negative_indices=False)
+        new = jnp.where((row >= 0) & (row < len(table)), new, old)
+        return lax.dynamic_update_slice(table, fence(new), corner, allow_negative_indices=False)
+
+    return write(0, table) if len(index) == 1 else lax.fori_loop(0, len(index), write, table)
+
+
+_RULES: dict[str, Rule] = {
+    **functions.RULES,
+    "write_rows": _write_rows,
+    "stop_gradient": lambda op, x: x,
+    "reduce_sum": _reduction(lax.add),
+    "reduce_max": _reduction(lax.max),
+    "reduce_min": _reduction(lax.min),
+    "reduce_and": _reduction(lax.bitwise_and),
+    "reduce_or": _reduction(lax.bitwise_or),
+}

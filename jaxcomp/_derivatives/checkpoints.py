@@ -1,0 +1,116 @@
+"""Visit the states of a loop in reverse, keeping only a fixed number of them.
+
+The first pass keeps evenly spaced states in half of the slots, and doubles the spacing when they
+are full. Each stretch between two of them is then replayed in the same way, in the slots that are
+free. All passes run the same compiled code, so a replay repeats every decision exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._loop import interrupt
+
+_MEMORY = 4 << 20  # bytes; small states get more slots, since replays then cost more than memory
+_MIN_SLOTS, _MAX_SLOTS = 64, 1024
+_UNKNOWN = np.iinfo(np.int32).max
+
+
+class _Stack(NamedTuple):
+    states: Any  # (slots, ...)
+    iterations: Array  # of the state in each slot
+    slots: Array  # the slots in use, oldest state first, then the free ones
+    height: Array
+
+
+def reverse_loop(
+    is_running: Callable[[Any], Array],
+    advance: Callable[[Any], Any],
+    first: Any,
+    seed: Callable[[Any], Any],
+    retreat: Callable[[Any, Any, Any], Any],
+) -> tuple[Any, Any]:
+    """Run `advance` from `first` to the end, then fold `retreat(state, next_state, value)` back.
+
+    The fold starts from `seed(last state)`. Returns the last state and the final value.
+    """
+
+    def visit(carry: Any) -> Any:
+        stack, goal, later, last, value = carry
+        stack, reached, state = _sweep(is_running, advance, stack, goal)
+        last, value = lax.cond(
+            goal == _UNKNOWN,
+            lambda: (state, seed(state)),
+            lambda: (last, retreat(state, later, value)),
+        )
+        return stack, reached - 1, state, last, value
+
+    start = _empty_stack(first), jnp.int32(_UNKNOWN), first, first, seed(first)
+    return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3:]
+
+
+def _empty_stack(first: Any) -> _Stack:
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(first))
+    count = int(np.clip(_MEMORY // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
+    return _Stack(
+        states, jnp.zeros(count, jnp.int32), jnp.arange(count, dtype=jnp.int32), jnp.int32(1)
+    )
+
+
+def _sweep(
+    is_running: Callable[[Any], Array], advance: Callable[[Any], Any], stack: _Stack, goal: Array
+) -> tuple[_Stack, Array, Any]:
+    """Advance from the latest kept state to iteration `goal`, or to the end, keeping states."""
+    capacity = len(stack.slots)
+    stack = stack._replace(height=stack.height - (_at(stack.iterations, _top(stack)) > goal))
+    origin, free = _at(stack.iterations, _top(stack)), capacity - stack.height
+    distance = goal - origin
+    spacing = jnp.where(distance <= free, 1, lax.div(distance, jnp.maximum(free >> 1, 1)) + 1)
+
+    def go_on(carry: Any) -> Any:
+        stack, spacing, count, state = carry
+        is_full = (goal == _UNKNOWN) & (stack.height == capacity // 2)
+        due = (lax.rem(count - origin, spacing) == 0) & (count > origin)
+        slots, height = lax.cond(due & is_full, _thinned, lambda *same: same, *stack[2:])
+        stack = _push(stack._replace(slots=slots, height=height), due, count, state)
+        return stack, jnp.where(due & is_full, 2 * spacing, spacing), count + 1, advance(state)
+
+    state = jax.tree.map(lambda x: _at(x, _top(stack)), stack.states)
+    start = stack, jnp.where(goal == _UNKNOWN, 1, spacing), origin, state
+    stack, _, count, state = interrupt.while_loop(
+        lambda c: (c[2] < goal) & is_running(c[3]), go_on, start
+    )
+    return stack, count, state
+
+
+def _thinned(slots: Array, height: Array) -> tuple[Array, Array]:
+    """Free every second slot of the half that the first pass uses."""
+    half = len(slots) // 2
+    return jnp.concatenate([slots[:half:2], slots[1:half:2], slots[half:]]), height >> 1
+
+
+def _push(stack: _Stack, due: Array, count: Array, state: Any) -> _Stack:
+    """The state always goes to the next free slot, which is taken only if it is due."""
+    slot = _at(stack.slots, stack.height)
+
+    def put(table: Array, x: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(table, x, slot, 0, allow_negative_indices=False)
+
+    taken = due & (stack.height < len(stack.slots) - 1)
+    states = jax.tree.map(put, stack.states, state)
+    return _Stack(states, put(stack.iterations, count), stack.slots, stack.height + taken)
+
+
+def _top(stack: _Stack) -> Array:
+    return _at(stack.slots, stack.height - 1)
+
+
+def _at(table: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,95 @@
+"""What the reverse pass carries, where it starts, and what becomes of failed lanes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._loop.problem import Problem, leaves_at, select
+from .._loop.saving import Smooth
+from .._loop.state import State
+from .._loop.status import Status
+
+
+class Cotangents(NamedTuple):
+    t: Array
+    y: Array
+    params: list[Array]
+    stop_times: Array
+    save_times: Array | None
+    pending_saves: Array | None  # how many save times lie behind
+    counted: Array  # False in a failed lane whose results nobody used
+
+
+class Pullback(NamedTuple):
+    problem: Problem
+    positions: tuple[int, ...]  # of the functions' parameters, among the leaves of the problem
+    given: Smooth  # the cotangents of the results
+
+
+def _used(cotangent: Array | None, where: Any = True) -> Any:
+    """Lanes that depend on a result. Masking a failed member leaves a cotangent of 0 or NaN."""
+    if cotangent is None:
+        return False
+    used = jnp.isfinite(cotangent) & (cotangent != 0) & where
+    return jnp.any(used, axis=tuple(range(used.ndim - 1)))
+
+
+def seed(task: Pullback, last: State) -> Cotangents:
+    problem, given = task.problem, task.given
+    failed = last.status > Status.EVENT
+    counted = ~failed
+    for cotangent in jax.tree.leaves(given):
+        counted |= _used(cotangent)
+    saves, lanes = problem.save_times, last.t.shape
+    return Cotangents(
+        t=jnp.where(counted, given.t, 0),
+        y=jnp.where(counted, given.last_y + jnp.where(failed, 0, given.y), 0),
+        params=[jnp.zeros_like(x) for x in leaves_at(problem, task.positions)],
+        stop_times=jnp.zeros((len(problem.stop_times), *lanes), last.t.dtype),
+        save_times=None if saves is None else jnp.zeros((len(saves.ts), *lanes), last.t.dtype),
+        pending_saves=None if saves is None else _num_saved(problem, last),
+        counted=counted,
+    )
+
+
+def _num_saved(problem: Problem, last: State) -> Array:
+    assert problem.save_times is not None
+    reached = problem.direction * (last.t_saved - problem.save_times.ts) >= 0
+    return jnp.sum(reached & last.started, axis=0, dtype=jnp.int32)
+
+
+def is_spoiled(task: Pullback, last: State) -> Array:
+    """Lanes whose gradient is NaN, because it involves a result that was not reached."""
+    problem, given = task.problem, task.given
+    assert problem.guide is not None
+    used = _used(given.y)
+    if problem.save_times is not None and given.ys is not None:
+        rows = jnp.arange(len(given.ys))[:, None]
+        in_order = jnp.take_along_axis(
+            given.ys, problem.save_times.rows[:, None], axis=0, mode="clip"
+        )
+        used |= _used(in_order, (rows >= _num_saved(problem, last))[:, None])
+    # This run may fail where the solve did not, and then has no derivative to offer at all.
+    fell_short = problem.guide.status <= Status.EVENT
+    return (last.status > Status.EVENT) & (used | fell_short)
+
+
+def spoil(cotangent: Array, spoiled: Array) -> Array:
+    is_shared = cotangent.shape[-1] < len(spoiled)
+    factor = jnp.where(jnp.any(spoiled) if is_shared else spoiled, jnp.nan, 1)
+    return cotangent * factor.astype(cotangent.dtype)
+
+
+def masked(mask: Array, tree: Any) -> Any:
+    return select(mask, tree, jax.tree.map(jnp.zeros_like, tree))
+
+
+def accumulate(mask: Array, totals: Any, terms: Any) -> Any:
+    def add(total: Array, term: Array) -> Array:
+        return total + (jnp.where(mask, term, 0) if term.shape[-1] == len(mask) else term)
+
+    return jax.tree.map(add, totals, terms)

@@ -1,0 +1,161 @@
+"""The computations on a block of members: a solve, and its derivatives of any order.
+
+With F the solve, the derivative of order k is the scalar form `c · DᵏF(x)[v₁, ..., vₖ]`, linear in
+the cotangent c and in each direction v. A task is given all but one of these, and computes the
+missing one: c by forward mode alone, a direction by forward mode over one reverse pass.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control.adaptive import Adaptive
+from .._control.prescribed import Replay
+from .._loop.loop import integrate
+from .._loop.probe import Probe
+from .._loop.problem import Guide, Problem, leaves_at, with_leaves
+from .._loop.saving import Smooth
+from .._loop.status import Status
+from .._tracing.function import Function
+from .._tracing.rewrites.domains import with_tolerant_edges
+from .reverse import pull_back
+from .survey import survey
+
+# Derivatives may need more steps than the solution, and an equilibrium needs next to none.
+_EXTRA_STEPS = 1_000_000
+# A shared parameter up to this size gets a cotangent in each lane, to be summed once at the end.
+_MAX_SPREAD = 64
+
+
+class Operands(NamedTuple):
+    problem: Problem
+    guide: Guide | None = None
+    directions: tuple[dict[int, Any], ...] = ()  # each by position among the problem's leaves
+    cotangent: Smooth | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    probed: tuple[int, ...] | None = None  # the leaves that are being differentiated
+    pulled: tuple[int, ...] = ()  # the leaves whose cotangents are wanted
+
+    def run(self, operands: Operands, lanes: int) -> Any:
+        """An `Outcome`, the derivative of its smooth part, or the cotangents of `pulled`."""
+        problem, guide, directions, cotangent = operands
+        if self.probed is None:
+            return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
+        order = max(1, len(directions) + bool(self.pulled))
+
+        def prepared(given: Problem) -> Problem:
+            return _for_derivatives(_with_tolerant_edges(_in_all_lanes(given, lanes)), guide, order)
+
+        # Positions are those among the leaves of the problem as it was given, unless moved.
+        frozen = prepared(lax.stop_gradient(problem))
+        move = functools.partial(_moved, problem, frozen)
+        probe, singular = None, dict[int, Array]()
+        if isinstance(frozen.control, Adaptive):
+            probe, singular = survey(frozen, tuple(map(move, self.probed)))
+
+        def compute(given: Problem) -> Any:
+            if cotangent is not None:
+                pulled = tuple(map(move, self.pulled))
+                found = _pulled(prepared(given), probe, pulled, cotangent)
+                return [_void(x, singular.get(p)) for p, x in zip(pulled, found, strict=True)]
+            outcome = integrate(prepared(given), probe)
+            return outcome if guide is None else _vouched(outcome.smooth, outcome.status, guide)
+
+        for direction in directions:
+            compute = _differentiated(compute, direction)
+        results = compute(problem)
+        for position, change in (item for direction in directions for item in direction.items()):
+            if (entries := singular.get(move(position))) is not None:
+                asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
+                results = jax.tree.map(functools.partial(_void, mask=asked), results)
+        return results
+
+
+def _void(x: Array, mask: Array | None) -> Array:
+    """NaN for a derivative that is infinite. A sum over lanes is so if any of them is."""
+    if mask is None:
+        return x
+    mask = jnp.any(mask, axis=-1, keepdims=True) if x.shape[-1] < mask.shape[-1] else mask
+    return x * jnp.where(mask, jnp.nan, 1).astype(x.dtype)
+
+
+def _in_all_lanes(problem: Problem, lanes: int) -> Problem:
+    names = ("y0", "t0", "status")
+    return problem.replace(**{name: _spread(getattr(problem, name), lanes) for name in names})
+
+
+def _spread(x: Array, lanes: int) -> Array:
+    return jnp.broadcast_to(x, (*x.shape[:-1], lanes))
+
+
+def _with_tolerant_edges(problem: Problem) -> Problem:
+    if not isinstance(problem.control, Adaptive):
+        return problem
+    tolerances = lax.stop_gradient(problem.control.tolerances)
+    return problem.replace(
+        field=with_tolerant_edges(problem.field, tolerances.atol, tolerances.rtol)
+    )
+
+
+def _moved(old: Problem, new: Problem, position: int) -> int:
+    """Where a leaf stands once the field, which comes first, has gained parameters."""
+    before, after = len(old.field.params), len(new.field.params)
+    return position if position < before else position + after - before
+
+
+def _for_derivatives(problem: Problem, guide: Guide | None, order: int) -> Problem:
+    def is_function(x: Any) -> bool:
+        return isinstance(x, Function)
+
+    problem = jax.tree.map(
+        lambda x: x.for_derivatives() if is_function(x) else x, problem, is_leaf=is_function
+    )
+    problem = problem.replace(derivative_order=order)
+    if guide is None:
+        return problem
+    control = problem.control
+    if guide.step_ends is not None:
+        control = Replay(guide.step_ends, control)
+    max_steps = jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS
+    return problem.replace(guide=guide, control=control, max_steps=max_steps)
+
+
+def _vouched(smooth: Smooth, status: Array, guide: Guide) -> Smooth:
+    """NaN where this run failed although the solve did not."""
+    fell_short = (status > Status.EVENT) & (guide.status <= Status.EVENT)
+    factor = jnp.where(fell_short, jnp.nan, jnp.ones_like(smooth.t))
+    return jax.tree.map(lambda x: x * factor, smooth)
+
+
+def _pulled(
+    problem: Problem, probe: Probe | None, positions: tuple[int, ...], cotangent: Smooth
+) -> list[Array]:
+    lanes = len(problem.t0)
+    values = leaves_at(problem, positions)
+    spread = [_spread(x, lanes) if x.size <= _MAX_SPREAD else x for x in values]
+    cotangent = jax.tree.map(lambda x: _spread(x, lanes), cotangent)
+    problem = with_leaves(problem, positions, spread)
+    return pull_back(problem, probe, positions, cotangent)
+
+
+def _differentiated(compute: Callable[[Problem], Any], direction: dict[int, Array]) -> Any:
+    positions = tuple(direction)
+
+    def derivative(problem: Problem) -> Any:
+        pairs = zip(leaves_at(problem, positions), direction.values(), strict=True)
+        primals, tangents = zip(*(jnp.broadcast_arrays(x, v) for x, v in pairs), strict=True)
+        return jax.jvp(lambda *xs: compute(with_leaves(problem, positions, xs)), primals, tangents)[
+            1
+        ]
+
+    return derivative

@@ -1,0 +1,1 @@
+"""The user's functions, traced as they are now. Start with `traced.py`."""

@@ -1,0 +1,173 @@
+"""The user's functions on pytrees, traced as programs on flat vectors."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+from ..._methods.method import Method
+from ..._tracing.jaxprs import Program, trace_with_callees
+from ..._tracing.layout import Layout, is_complex
+from ..inputs.arrays import is_array
+from .afresh import in_epoch
+
+UserFunction: TypeAlias = Callable[..., Any]
+Role: TypeAlias = tuple[str, int]  # "f", "save", "g" or "jump", and the number of its event
+Operands: TypeAlias = dict[int, Array]  # by position among the leaves of a `Code`
+
+
+class Code(NamedTuple):
+    """All that the user wrote. Each function is a pytree too, and may hold arrays."""
+
+    args: Any  # first, so that its leaves have the same positions here
+    functions: dict[Role, UserFunction]  # of (t, y, args)
+    flow: UserFunction | None  # the step of a `Flow`
+
+
+def split_method(method: Method) -> tuple[Method, UserFunction | None]:
+    """The method without the user's code in it, and that code."""
+    if not any(map(callable, jax.tree.leaves(method, lambda x: x is not method and callable(x)))):
+        return method, None
+    found: list[UserFunction] = []
+
+    def take(fn: UserFunction) -> Any:
+        found.append(fn)
+        return _TakenOut()
+
+    return method.prepare(take), found[0] if found else None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _TakenOut:
+    def __call__(self) -> None:
+        raise AssertionError("`System.method` puts the traced step in its place.")
+
+
+class Skeleton(NamedTuple):
+    """A `Code` with holes where its operands go."""
+
+    structure: PyTreeDef
+    leaves: tuple[object, ...]
+
+    @classmethod
+    def of(cls, structure: PyTreeDef, leaves: Sequence[object], holes: Sequence[int]) -> Skeleton:
+        kept = list(leaves)
+        for position in holes:
+            kept[position] = None
+        return cls(structure, tuple(kept))
+
+    def filled(self, operands: Operands) -> Code:
+        return self.structure.unflatten([operands.get(i, x) for i, x in enumerate(self.leaves)])
+
+
+class CodeTracer:
+    """Traces each function to a program `(t, y, *operands) -> [vector]`."""
+
+    def __init__(
+        self,
+        skeleton: Skeleton,
+        types: dict[int, jax.ShapeDtypeStruct],
+        layout: Layout,
+        epoch: int | None,
+    ) -> None:
+        self.skeleton, self.types, self.layout = skeleton, types, layout
+        self.epoch = epoch
+        self.callees: set[str] = set()
+        self.saved = layout  # of what `save` returns, once that is traced
+
+    def function(self, role: Role) -> Program:
+        def flat(t: Array, y: Array, code: Code) -> Array:
+            return self._flattened(
+                role[0], code.functions[role](t, self.layout.unflatten(y), code.args)
+            )
+
+        return self._trace(flat)
+
+    def flow(self) -> Program:
+        """With a stand-in for the field, which is enough to tell one flow from another."""
+
+        def flat(t: Array, y: Array, code: Code) -> Array:
+            assert code.flow is not None
+            tau = lax.cbrt(t)
+            return flat_step(code.flow, lambda t, y: jnp.arctan2(y, t), self.layout, t, y, tau)
+
+        return self._trace(flat)
+
+    def _trace(self, flat: Callable[[Array, Array, Code], Array]) -> Program:
+        def run(t: Array, y: Array, *operands: Array) -> list[Array]:
+            return [flat(t, y, self.skeleton.filled(dict(zip(self.types, operands, strict=True))))]
+
+        point = [jax.ShapeDtypeStruct(s, self.layout.dtype) for s in ((), (self.layout.size,))]
+        with in_epoch(self.epoch):
+            program, callees = trace_with_callees(run, [*point, *self.types.values()])
+        self.callees |= callees
+        return program
+
+    def _flattened(self, kind: str, value: Any) -> Array:
+        if kind == "g":
+            return _as_root(value, self.layout.dtype)
+        if kind == "save":
+            self.saved = Layout.of(jax.tree.map(jnp.asarray, value), self.layout.dtype)
+            return self.saved.flatten(value)
+        return _like_state(value, self.layout, "f" if kind == "f" else "An event's jump")
+
+
+def flat_step(
+    flow: UserFunction,
+    slope: Callable[[Array, Array], Array],
+    layout: Layout,
+    t: Array,
+    y: Array,
+    tau: Array,
+) -> Array:
+    """A step of a `Flow`, on flat vectors."""
+
+    def f(t: Any, y: Any) -> Any:
+        point = jnp.asarray(t, layout.dtype), _like_state(y, layout, "A Flow's stage")
+        return layout.unflatten(slope(*point))
+
+    return _like_state(flow(f, t, layout.unflatten(y), tau), layout, "A Flow's step")
+
+
+def _as_root(value: Any, dtype: np.dtype) -> Array:
+    value = jnp.asarray(value)
+    if value.size != 1 or value.dtype.kind in "bc":
+        raise ValueError(
+            "An event's g must return one real number that changes sign, such as "
+            f"y[0] - 1, but returned {value.dtype}{list(value.shape)}."
+        )
+    return value.astype(dtype).reshape(1)
+
+
+def _like_state(value: Any, layout: Layout, name: str) -> Array:
+    """Flatten `value`, which must have the structure and the shapes of the state."""
+    try:
+        leaves = [_as_leaf(x) for x in layout.structure.flatten_up_to(value)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must return the structure of y0, {layout.structure}, but returned "
+            f"{jax.tree.structure(value)}."
+        ) from error
+    for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True):
+        if leaf.shape != shape:
+            raise ValueError(f"{name} returned shape {leaf.shape} where y0 has shape {shape}.")
+        if is_complex(leaf.dtype) and not is_complex(dtype):
+            raise TypeError(
+                f"{name} returned the complex dtype {leaf.dtype} where y0 has the real dtype "
+                f"{dtype}. Make y0 complex, for example with y0 + 0j."
+            )
+    return layout.flatten(layout.structure.unflatten(leaves))
+
+
+def _as_leaf(x: Any) -> Any:
+    if x is None:
+        raise TypeError("None is not an array.")
+    return x if is_array(x) else jnp.asarray(x)

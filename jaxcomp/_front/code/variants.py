@@ -1,0 +1,141 @@
+"""Programs of one form share a compilation, whatever the values of their constants.
+
+A constant is compiled in at first, where XLA and our own rules can make use of its value. Once it
+has been seen to change, it is an operand.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Collection, Hashable
+
+import numpy as np
+
+from ..._backends.calls.recent import Recent
+from ..._tracing.fingerprint import content
+from ..._tracing.function import with_full_precision
+from ..._tracing.interpreter import is_inexact
+from ..._tracing.jaxprs import Op, Program
+from ..._tracing.rewrites.constants import (
+    Constant,
+    constants_of,
+    substituted,
+    with_operands,
+    without_unused,
+)
+from .capture import Capture
+from .functions import Role
+from .snapshot import snapshot
+
+_MAX_VARIANTS = 4  # of one form
+
+
+class _Free(enum.Enum):
+    """What is known of a constant that is an operand."""
+
+    NOT_NEGATIVE = enum.auto()
+    ANYTHING = enum.auto()
+
+
+class Variant:
+    """Captured programs with some constants made operands. Its identity keys compilations."""
+
+    def __init__(
+        self, captured: Capture, knowledge: list[Constant | _Free], is_shared: bool
+    ) -> None:
+        fingerprint = captured.fingerprint
+        self.layout, self.saved, self.knowledge = captured.layout, captured.saved, knowledge
+        self.has_callbacks, self._live = fingerprint.has_callbacks, fingerprint.live
+        self.is_shared, self.epoch = is_shared, captured.epoch
+        ops = [op for program in captured.programs.values() for op in program.walk()]
+        self.has_integer_power = any(map(_halves_an_exponent, ops))
+        self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
+        self.skeleton = captured.skeleton if self._live else None
+        self._origin = snapshot(self.skeleton)
+        free = self.operands(fingerprint.constants)
+        signs = [known is _Free.NOT_NEGATIVE for known in knowledge if isinstance(known, _Free)]
+        # Each program takes (t, y) and then the operands at its `sources`.
+        self.programs: dict[Role, Program] = {}
+        self.sources: dict[Role, tuple[int, ...]] = {}
+        for role, program in captured.programs.items():
+            program, self.sources[role] = without_unused(with_operands(program, free, signs), 2)
+            copies = {id(x): owned(x) for x in constants_of(program)}
+            self.programs[role] = with_full_precision(substituted(program, copies))
+
+    def operands(self, constants: list[Constant]) -> list[Constant]:
+        pairs = zip(constants, self.knowledge, strict=True)
+        return [value for value, known in pairs if isinstance(known, _Free)]
+
+    def fits(self, constants: list[Constant]) -> bool:
+        return all(map(_agrees, constants, self.knowledge))
+
+    def looks_intact(self) -> bool:
+        """Whether the Python that it still holds, and may yet run, is sure to be as it was."""
+        if self.skeleton is None:
+            return True
+        return self._origin is not None and self._origin == snapshot(self.skeleton)
+
+    def is_intact(self) -> bool:
+        """The same, found by tracing that Python again."""
+        try:
+            intact = all(read() == form for read, form in self._live)
+        except Exception:  # it did not raise before
+            return False
+        self._origin = snapshot(self.skeleton) if intact else None
+        return intact
+
+
+_variants: Recent[list[Variant]] = Recent()
+
+
+def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) -> Variant:
+    """Floats that equal one of `integers` came from args, and so are expected to change."""
+    fingerprint, constants = captured.fingerprint, captured.fingerprint.constants
+    if is_fresh or fingerprint.holds_tracers:
+        return Variant(captured, [owned(x) for x in constants], is_shared=False)
+    form: Hashable = captured.layout, captured.saved, captured.holes, tuple(captured.programs)
+    form = form, tuple(fingerprint.form)
+    known = _variants.get(form) or []
+    for variant in [variant for variant in known if variant.fits(constants)]:
+        if variant.is_intact():
+            return variant
+        known = [other for other in known if other is not variant]
+    if known:
+        knowledge = list(map(_widened, constants, known[-1].knowledge))
+    else:
+        knowledge = [_freed(x) if _is_among(x, integers) else owned(x) for x in constants]
+    variant = Variant(captured, knowledge, is_shared=True)
+    _variants.put(form, [*known[: _MAX_VARIANTS - 1], variant])
+    return variant
+
+
+def owned(value: Constant) -> Constant:
+    """Out of reach of the user, who may go on to change an array in place."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def _halves_an_exponent(op: Op) -> bool:
+    """JAX raises an integer to a traced power by squaring, and nothing else shifts a sign so."""
+    return op.name == "shift_right_logical" and op.outputs[0].dtype.kind == "i"
+
+
+def _agrees(value: Constant, known: Constant | _Free) -> bool:
+    if isinstance(known, _Free):
+        return known is _Free.ANYTHING or _freed(value) is known
+    return value is known or content(value) == content(known)
+
+
+def _widened(value: Constant, known: Constant | _Free) -> Constant | _Free:
+    if _agrees(value, known):
+        return known
+    is_same_kind = not isinstance(known, _Free) and _freed(known) is _freed(value)
+    return _freed(value) if is_same_kind else _Free.ANYTHING
+
+
+def _freed(value: Constant) -> _Free:
+    is_real = isinstance(value.dtype, np.dtype) and value.dtype.kind == "f"
+    return _Free.NOT_NEGATIVE if is_real and not np.signbit(value).any() else _Free.ANYTHING
+
+
+def _is_among(value: Constant, integers: Collection[int]) -> bool:
+    return bool(integers) and not value.ndim and is_inexact(value) and abs(value.item()) in integers

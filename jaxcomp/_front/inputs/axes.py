@@ -1,0 +1,154 @@
+"""Find the members of an ensemble in y0 and args, by `in_axes`."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..code.capture import type_of
+from .arrays import as_state, is_array, refuse_dates, refuse_symbolic
+from .tables import Form, as_numpy, is_table
+
+
+class Split(NamedTuple):
+    """One member's y0 and args, with blanks for the leaves that differ between members."""
+
+    y0: Any
+    args: Any
+    mapped: dict[int, Array]  # those leaves, members leading, by position in (y0, args)
+
+
+def split_members(y0: Any, args: Any, in_axes: Any, form: Form) -> Split:
+    """`form` is the one in which to take pandas objects that hold members."""
+    in_axes = (in_axes, in_axes) if isinstance(in_axes, int) else in_axes
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
+        raise ValueError(f"in_axes must be a pair, for y0 and args, not {in_axes!r}.")
+    y0 = as_state(_stacked(y0) if isinstance(in_axes[0], int) and _is_listing(y0) else y0)
+    axes, parts, structure = _parts(tuple(in_axes), (y0, args))
+    parts = _with_arrays(axes, parts, form)
+    leaf_axes = [a for a, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part)]
+    leaves, structure = jax.tree.flatten(structure.unflatten(parts))
+    mapped = _mapped_leaves(leaves, leaf_axes)
+    num_states = len(jax.tree.leaves(y0))
+    for position, x in mapped.items():
+        one = type_of(x).update(shape=x.shape[1:])
+        leaves[position] = np.zeros(one.shape, one.dtype) if position < num_states else one
+    y0, args = jax.tree.unflatten(structure, leaves)
+    return Split(y0, args, mapped)
+
+
+def with_floats(args: Any) -> Any:
+    """Python's integers in lists and ranges as floats."""
+
+    def converted(x: Any) -> Any:
+        if isinstance(x, range) or _is_listing(x):
+            return jax.tree.map(lambda n: float(n) if type(n) is int else n, list(x))
+        return x
+
+    return jax.tree.map(converted, args, is_leaf=_is_listing)
+
+
+def _parts(in_axes: tuple[Any, Any], tree: Any) -> tuple[list[int | None], list[Any], Any]:
+    """Each entry of `in_axes`, and the part of the tree that it stands for."""
+    structure: Any
+    axes, structure = jax.tree.flatten(in_axes, is_leaf=lambda x: x is None)
+    if not all(axis is None or isinstance(axis, numbers.Integral) for axis in axes):
+        raise ValueError(f"in_axes must hold integers and None, not {in_axes!r}.")
+    try:
+        return axes, structure.flatten_up_to(tree), structure
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes={in_axes!r} does not fit the structure of (y0, args)."
+        ) from error
+
+
+def _with_arrays(axes: list[int | None], parts: list[Any], form: Form) -> list[Any]:
+    """Lists, ranges and pandas objects become arrays where they hold members."""
+
+    def unless_list(x: Any) -> Any:
+        refuse_dates(x, "args")
+        return as_numpy(x, form) if is_table(x) else np.asarray(x) if isinstance(x, range) else x
+
+    def converted(part: Any) -> Any:
+        return _stacked(part) if _is_listing(part) else jax.tree.map(unless_list, part)
+
+    pairs = [(a, x if a is None else converted(x)) for a, x in zip(axes, parts, strict=True)]
+    counts = {_length(x, a) for a, part in pairs if a is not None for x in jax.tree.leaves(part)}
+    return [x if a is None else _with_inner_lists(x, a, counts - {None}) for a, x in pairs]
+
+
+def _with_inner_lists(part: Any, axis: int, counts: set[int | None]) -> Any:
+    """Deeper than `in_axes` reaches, a list of another length is shared, as numbers are."""
+
+    def converted(x: Any) -> Any:
+        if not _is_listing(x):
+            return x
+        stacked = _stacked(x)
+        if not counts or {_length(leaf, axis) for leaf in jax.tree.leaves(stacked)} == counts:
+            return stacked
+        warnings.warn(
+            f"in_axes maps a part of args that holds a list of {len(x)}, which is not the number "
+            "of members, so every member gets all of it. If that is meant, map it with None.",
+            stacklevel=2,
+        )
+        return x
+
+    return jax.tree.map(converted, part, is_leaf=_is_listing)
+
+
+def _length(x: Any, axis: int) -> int | None:
+    return x.shape[axis] if is_array(x) and -x.ndim <= axis < x.ndim else None
+
+
+def _is_listing(x: Any) -> bool:
+    """A list of numbers, or of pytrees of them that are alike, such as dicts or further lists."""
+    if not isinstance(x, list) or not x:
+        return False
+    if _is_plain(x):
+        return True
+    leaves = jax.tree.leaves(x)
+    if not leaves or not all(map(_is_scalar, {type(leaf): leaf for leaf in leaves}.values())):
+        return False
+    is_flat = not any(getattr(leaf, "ndim", 0) for leaf in leaves)
+    return is_flat and len(set(map(jax.tree.structure, x))) == 1
+
+
+def _is_plain(items: list[object]) -> bool:
+    return set(map(type, items)) <= {int, float}
+
+
+def _is_scalar(x: Any) -> bool:
+    refuse_dates(x, "A list of members")
+    return isinstance(x, numbers.Number) or is_array(x)
+
+
+def _stacked(items: list[Any]) -> Any:
+    def stack(*values: Any) -> Any:
+        is_jax = any(isinstance(x, Array) for x in jax.tree.leaves(values))
+        return (jnp if is_jax else np).asarray(values)
+
+    def is_row(x: Any) -> bool:
+        return isinstance(x, list) and not isinstance(x[0] if x else None, dict | tuple)
+
+    return np.asarray(items) if _is_plain(items) else jax.tree.map(stack, *items, is_leaf=is_row)
+
+
+def _mapped_leaves(leaves: list[Any], axes: list[int | None]) -> dict[int, Array]:
+    """Leaves that are not arrays, such as a network's activation or a Python float, are shared."""
+    mapped = {}
+    for position, (x, axis) in enumerate(zip(leaves, axes, strict=True)):
+        if axis is not None and is_array(x):
+            if not -x.ndim <= axis < x.ndim:
+                raise ValueError(f"in_axes asks for axis {axis} of an array of shape {x.shape}.")
+            refuse_symbolic(x.shape)
+            mapped[position] = jnp.moveaxis(x, axis, 0) if axis else x
+    sizes = sorted({len(x) for x in mapped.values()})
+    if len(sizes) != 1:
+        raise ValueError(f"in_axes must pick out one number of members, but gives {sizes}.")
+    return mapped

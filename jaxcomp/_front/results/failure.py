@@ -1,0 +1,66 @@
+"""Raise when a solve has failed, under JAX transformations too."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._backends.calls.modes import wants_alarms, without_debug_modes
+from ..._loop.status import Status
+from ..._tracing.jaxprs import is_traced
+from .messages import describe
+from .solution import Solution
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds what it computed, unless it ran under `jit` or `vmap`."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(f"{message} To get a status in place of this error, pass throw=False.")
+        self.solution = solution
+
+
+def checked(solution: Solution, throw: bool) -> Solution:
+    """Under `jax.debug_nans`, a solve that met a NaN raises even if it was not to throw."""
+    if throw:
+        with without_debug_modes():
+            return raise_on_failure(solution)
+    is_readable = not is_traced(solution.status) and solution.status.is_fully_addressable
+    if wants_alarms() and is_readable and (np.asarray(solution.status) == Status.NON_FINITE).any():
+        with without_debug_modes():
+            raise FloatingPointError(lax.stop_gradient(solution).message)
+    return solution
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    if is_traced(solution.status) or not solution.status.is_fully_addressable:
+        return _checked_when_run(solution)
+    if (np.asarray(solution.status) > Status.EVENT).any():
+        values = lax.stop_gradient(solution)  # under a bare `grad`, this makes them concrete
+        raise SolveError(values.message, values)
+    return solution
+
+
+@jax.jit
+def _checked_when_run(solution: Solution) -> Solution:
+    status, t, all_good = solution.status, lax.stop_gradient(solution.t), jnp.all(solution.success)
+
+    def call_host() -> jax.Array:
+        blank = jax.ShapeDtypeStruct(status.shape, bool)
+        ok = jax.pure_callback(
+            _check, blank, status, t, solution._setting, vmap_method="broadcast_all"
+        )
+        return jnp.all(ok) | all_good  # under shard_map, this gives both branches one type
+
+    passed = lax.cond(all_good, lambda: all_good, call_host)
+    # Every result depends on the check, so that the compiler cannot drop it.
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
+
+
+def _check(status: np.ndarray, t: np.ndarray, setting: np.ndarray) -> np.ndarray:
+    status, t, setting = map(np.asarray, (status, t, setting))
+    if (status > Status.EVENT).any():
+        raise SolveError(describe(status, t, setting))
+    return np.ones(status.shape, bool)

@@ -1,0 +1,181 @@
+"""What each status means, and what to do about it given the options that were used."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._loop.status import Status
+
+FLOAT64_ADVICE = (
+    'For float64 precision, call jax.config.update("jax_enable_x64", True) and pass float64 y0.'
+)
+_HELPED_BY_FLOAT64 = (Status.STEP_UNDERFLOW, Status.TOLERANCE_TOO_SMALL)
+
+
+class Setting(enum.IntFlag):
+    """The facts about a solve that decide which advice fits. Some are known only when it runs."""
+
+    FIXED_STEP = enum.auto()
+    PAPER_CONTROLLER = enum.auto()
+    IMPLICIT = enum.auto()
+    STORES_STEPS = enum.auto()
+    HELD_BY_DT_MAX = enum.auto()
+    HAS_ROOT_EVENT = enum.auto()
+    HAS_JUMP = enum.auto()
+    HAS_SWITCHES = enum.auto()
+    ENDLESS = enum.auto()  # t1 is infinite, and a terminal event is to end the solve
+    OUT_OF_TIME = enum.auto()  # and none did, as far as times go
+    NEVER_ENDING = enum.auto()  # t1 is infinite, with no terminal event
+    SPAN_NOT_FINITE = enum.auto()
+
+
+def _max_steps(setting: Setting, dtype: np.dtype) -> str:
+    if Setting.FIXED_STEP in setting:
+        advice = "Raise max_steps, or use a larger dt."
+    elif Setting.HELD_BY_DT_MAX in setting:
+        advice = "The steps were as long as dt_max allows, so raise that or max_steps."
+    elif Setting.IMPLICIT in setting:
+        advice = "Raise max_steps or loosen the tolerances."
+    else:
+        advice = (
+            "If the problem is stiff, use an implicit method such as "
+            "jaxcomp.compose(jaxcomp.RadauIIA(3)); otherwise raise max_steps or loosen the "
+            "tolerances."
+        )
+    if Setting.HAS_SWITCHES in setting:
+        advice += " Each switch of the field that is crossed costs a step too."
+    if Setting.STORES_STEPS in setting:
+        advice += " Where every step is stored, max_steps is by default at most 10,000."
+    return f"it used up max_steps. {advice}"
+
+
+def _step_underflow(setting: Setting, dtype: np.dtype) -> str:
+    switches = f"switches may come closer together than {dtype} times can resolve"
+    if Setting.FIXED_STEP in setting:
+        return (
+            f"dt is too small for the precision of {dtype} times there, or the field's {switches}. "
+            "Use a larger dt, or count time from a nearer origin."
+        )
+    return (
+        f"the step became too small for the precision of {dtype} times. The solution may blow up "
+        f"there, the field may be singular, or its {switches}. If not, loosen the tolerances or "
+        "count time from a nearer origin."
+    )
+
+
+def _non_finite(setting: Setting, dtype: np.dtype) -> str:
+    if Setting.NEVER_ENDING in setting:
+        return (
+            "t1 is infinite, and there is no terminal event to end the solve. Give a finite t1, or "
+            "an Event that is terminal."
+        )
+    if Setting.SPAN_NOT_FINITE in setting:
+        return f"the span is not finite in {dtype}. Check t0 and t1."
+    cause = (
+        "it met a value that is not finite (NaN or inf). Check y0 and args, and whether the "
+        "solution blows up or leaves the field's domain there."
+    )
+    if Setting.HAS_ROOT_EVENT in setting:
+        cause += " An event's g may also be NaN there."
+    if Setting.HAS_JUMP in setting:
+        cause += " Check too what an event's jump returns."
+    return cause + _shorter_steps(setting)
+
+
+def _newton_diverged(setting: Setting, dtype: np.dtype) -> str:
+    cause = "the Newton iteration of the implicit method did not converge"
+    if advice := _shorter_steps(setting):
+        return f"{cause}.{advice}"
+    return (
+        f"{cause}, however short the step. The solution may be singular there, or at the edge of "
+        "the field's domain."
+    )
+
+
+def _shorter_steps(setting: Setting) -> str:
+    """Error control has tried them already; the other controllers have not."""
+    if Setting.FIXED_STEP in setting:
+        return " Try a smaller dt, or leave it out for adaptive steps."
+    if Setting.PAPER_CONTROLLER in setting:
+        return ' controller="paper" never retries a step, so try the default controller.'
+    return ""
+
+
+def _tolerance_too_small(setting: Setting, dtype: np.dtype) -> str:
+    least = 10 * np.finfo(dtype).eps
+    return f"the tolerance is below the precision of {dtype}. Raise rtol to at least {least:.0e}."
+
+
+def _chattering(setting: Setting, dtype: np.dtype) -> str:
+    smooth = "Smooth the switch, for example with tanh for sign"
+    if Setting.HAS_ROOT_EVENT in setting:
+        return (
+            "a switch in the field, or an event, fires again and again with no time between "
+            f"(chattering, as in a sliding mode or ever shorter bounces). {smooth}, or stop there "
+            "with a terminal event."
+        )
+    return (
+        "a switch in the field flips again and again with no time between (chattering, as in a "
+        f"sliding mode). {smooth}, or stop there with a terminal event."
+    )
+
+
+def _too_many_events(setting: Setting, dtype: np.dtype) -> str:
+    return "an event fired more often than it can record. Raise its `keep`."
+
+
+def _invalid_input(setting: Setting, dtype: np.dtype) -> str:
+    return (
+        "a traced input is invalid. Tolerances must not be negative or both zero, step lengths and "
+        "max_steps must be positive, times must not be NaN, and save times must lie in the span."
+    )
+
+
+_CAUSES: dict[Status, Callable[[Setting, np.dtype], str]] = {
+    Status.MAX_STEPS: _max_steps,
+    Status.STEP_UNDERFLOW: _step_underflow,
+    Status.NON_FINITE: _non_finite,
+    Status.NEWTON_DIVERGED: _newton_diverged,
+    Status.TOLERANCE_TOO_SMALL: _tolerance_too_small,
+    Status.CHATTERING: _chattering,
+    Status.TOO_MANY_EVENTS: _too_many_events,
+    Status.INVALID_INPUT: _invalid_input,
+}
+_NEVER_FIRED = (
+    "t1 is infinite, and no terminal event fired. Check that the solution reaches a root of g, in "
+    "the event's direction."
+)
+
+
+def _cause(status: Status, setting: Setting, dtype: np.dtype) -> str:
+    if Setting.OUT_OF_TIME in setting:
+        return _NEVER_FIRED
+    sentences = [_CAUSES[status](setting, dtype)]
+    if status in _HELPED_BY_FLOAT64 and dtype == np.float32:
+        sentences.append(FLOAT64_ADVICE)
+    if Setting.ENDLESS in setting and status in (Status.MAX_STEPS, Status.NON_FINITE):
+        sentences.append(_NEVER_FIRED)
+    return " ".join(sentences)
+
+
+def _describe_one(code: np.ndarray, t: np.ndarray, setting: np.ndarray) -> str:
+    status, time = Status(int(code)), f"t = {float(t):.{np.finfo(t.dtype).precision // 3 + 5}g}"
+    if status == Status.SUCCESS:
+        return f"Reached {time}."
+    if status == Status.EVENT:
+        return f"Stopped by an event at {time}."
+    return f"Failed at {time} ({status.name}): {_cause(status, Setting(int(setting)), t.dtype)}"
+
+
+def describe(codes: np.ndarray, ts: np.ndarray, settings: np.ndarray) -> str:
+    if not codes.ndim:
+        return _describe_one(codes, ts, settings)
+    failed = np.flatnonzero(codes > Status.EVENT)
+    if not failed.size:
+        return f"All {codes.size} members succeeded."
+    first = failed[0]
+    details = _describe_one(codes.flat[first], ts.flat[first], settings.flat[first])
+    return f"{failed.size} of {codes.size} members failed. Member {first}: {details}"

@@ -1,0 +1,111 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import collections
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..._backends.calls.modes import without_debug_modes
+from ..._loop.status import Status
+from ..._tracing.jaxprs import is_traced
+from ..inputs.arrays import as_real, known
+from ..inputs.request import within_span
+from .dense import Dense, evaluate_dense
+from .messages import describe
+
+
+class EventRecord(NamedTuple):
+    """When one event fired, and the state just before its jump. Unused rows are NaN."""
+
+    ts: Array
+    ys: Any
+    num_fired: Array
+
+
+class Solution(eqx.Module):
+    """A pytree of results. For an ensemble, every array has a leading axis of members.
+
+    Attributes:
+        t, y: Where the solve ended. After a failure `y` is NaN.
+        ts, ys: What `saveat` asked for. Rows that were not reached are NaN.
+        errors: With `saveat="steps"`, the estimate of each step's error, shaped like the state.
+        events: For each event, its times `ts`, states `ys` and `num_fired`.
+        status: A value of `Status`.
+        num_steps, num_rejected: The steps that were accepted, and the attempts that were not.
+        last_y: The state at `t` even after a failure, from which a new solve can go on.
+    """
+
+    t: Array
+    y: Any
+    ts: Any
+    ys: Any
+    errors: Any
+    events: tuple[EventRecord, ...]
+    status: Array
+    num_steps: Array
+    num_rejected: Array
+    last_y: Any
+    _dense: Dense | None
+    _setting: Array  # an array, so that solutions by different options have one structure
+
+    @property
+    def success(self) -> Array:
+        """Whether the solve reached t1 or a terminal event."""
+        return self.status <= Status.EVENT.value
+
+    @property
+    def message(self) -> str:
+        """How the solve ended and, after a failure, what to try. Not available under `jit`."""
+        return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
+
+    def __call__(self, t: Any) -> Any:
+        """The state at a time, or an array of times, if solved with `dense=True`."""
+        if self._dense is None:
+            raise ValueError("To evaluate a solution at any time, solve with dense=True.")
+        ts = as_real(t, "t")
+        times, t0, t_last = known(ts), known(self._dense.t0), known(self.t)
+        is_checkable = times is not None and t0 is not None and t_last is not None and not t0.ndim
+        if is_checkable and not within_span(times, t0, t_last, self.t.dtype, np).all():
+            raise ValueError(f"t is outside the span that was solved, ({t0}, {t_last}).")
+        with without_debug_modes():
+            return evaluate_dense(self._dense, self.t, self.num_steps, ts)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if not all(isinstance(x, jax.Array | np.ndarray) and not is_traced(x) for x in leaves):
+            return eqx.tree_pformat(self)
+        if not getattr(self.status, "is_fully_addressable", True):
+            return f"Solution of {self.status.size} members on several hosts"
+        lines = self._members_summary() if self.status.ndim else self._single_summary()
+        if self.ts is not None:
+            lines.append(f"ys: {_shapes(self.ys)}")
+        lines += [f"event {i}: fired {np.sum(e.num_fired)}" for i, e in enumerate(self.events)]
+        return "\n  ".join(lines + ["dense"] * (self._dense is not None))
+
+    def _single_summary(self) -> list[str]:
+        with np.printoptions(precision=6, threshold=8, edgeitems=2):
+            leaves = jax.tree.map(lambda x: _Text(np.array2string(np.asarray(x))), self.y)
+        steps = f"steps: {self.num_steps} accepted, {self.num_rejected} rejected"
+        return [f"Solution: {self.message}", f"y: {leaves}", steps]
+
+    def _members_summary(self) -> list[str]:
+        counts = collections.Counter(np.asarray(self.status).ravel().tolist())
+        statuses = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(counts.items()))
+        steps = np.asarray(self.num_steps)
+        lines = [f"Solution of {steps.size} members: {statuses}", f"y: {_shapes(self.y)}"]
+        return lines + ([f"steps: {steps.min()} to {steps.max()}"] if steps.size else [])
+
+
+class _Text(str):
+    """Shows without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: _Text(f"{x.dtype}{list(x.shape)}"), tree)

@@ -1,0 +1,100 @@
+"""Roots at which the field ends, as a square root does at zero.
+
+Steps across such a root fail and shrink, until the solution's tangent line covers what is left.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._control.controller import Trial, resolution
+from ..._methods.interpolant import Interpolant
+from ..._tracing.rewrites.switches import has_roots_of_state, is_defined_everywhere
+from ..problem import Problem, where_needed
+from ..state import State, Stop
+from . import watching
+
+_TANGENT_ERROR = 1e-3  # in tolerances
+_PART = 0.85  # of its speed, or of its distance, that a slowing margin must keep over a step
+
+
+def may_end_at_root(problem: Problem) -> bool:
+    return problem.has_roots and not is_defined_everywhere(problem.field.program)
+
+
+def tangent_where(
+    lanes: Array, problem: Problem, state: State, interpolant: Interpolant
+) -> Interpolant:
+    """The interpolant, with the tangent line in its place in some lanes."""
+
+    def end() -> Array:
+        slope = problem.field_in(state.watch.held_modes)(state.t, state.y)
+        return state.y + interpolant.tau * lax.stop_gradient(
+            slope
+        )  # its derivative may be singular
+
+    y_next = where_needed(lanes, end, interpolant.y_next)
+    return interpolant._replace(y_next=y_next, bulge=jnp.where(lanes, 0, interpolant.bulge))
+
+
+def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Array) -> Array:
+    """How far to follow the line. Once steps are tiny it goes past their end, to reach the root."""
+    tau, eps = t_end - state.t, jnp.finfo(t_end.dtype).eps
+    is_tiny = jnp.abs(tau) < eps**0.5 * jnp.abs(t_end - problem.t0) / 16 + 16 * resolution(t_end)
+    further = state.t + 16 * tau
+    return jnp.where(is_tiny & (problem.direction * (stop.time - further) > 0), further, t_end)
+
+
+def is_close(lanes: Array, problem: Problem, state: State, line: Interpolant, root: Array) -> Array:
+    """Whether the tangent line is as good as the solution, as far as the root."""
+    problem, state, line = lax.stop_gradient((problem, state, line))
+    distance, eps = jnp.abs(root - state.t), jnp.finfo(root.dtype).eps
+
+    def is_accurate() -> Array:
+        t, slope = (state.t + root) / 2, (line.y_next - line.y) / line.tau
+        turn = problem.field_in(state.watch.held_modes)(t, line(t)) - slope
+        scale = problem.control.scale(state.y)
+        allowed = 4 * eps * jnp.abs(state.y) + (0 if scale is None else _TANGENT_ERROR * scale)
+        is_adjacent = distance <= 8 * resolution(root)
+        return is_adjacent | jnp.all(distance * jnp.abs(turn) <= allowed, axis=0)
+
+    # The error of derivatives is not known, so the line must also be short.
+    rounding = 256 * resolution(jnp.abs(root) + jnp.abs(line.tau))
+    is_short = distance <= eps**0.4 * jnp.abs(root - problem.t0) + rounding
+    return where_needed(lanes & is_short, is_accurate, jnp.zeros_like(lanes))
+
+
+def as_exact(lanes: Array, trial: Trial) -> Trial:
+    error = None if trial.error is None else jnp.where(lanes, 0, trial.error)
+    return trial._replace(y_next=jnp.where(lanes, trial.y, trial.y_next), error=error)
+
+
+def outruns_root(problem: Problem, state: State, t_end: Array, interpolant: Interpolant) -> Array:
+    """Whether a margin slows down as it nears zero, as the level of a draining tank does.
+
+    The time of such a root, and still more its derivative, rests on values far below the tolerance.
+    So each step may only go a part of the way.
+    """
+    is_adaptive, matters = problem.control.scale(state.y) is not None, _timed_margins(problem)
+    if not (is_adaptive and matters.any() and has_roots_of_state(problem.field.program)):
+        return jnp.zeros(t_end.shape, bool)
+    problem, state, t_end, interpolant = lax.stop_gradient((problem, state, t_end, interpolant))
+    margins, tau = watching.margins_along(problem, state, interpolant), t_end - state.t
+    ends = jnp.stack([state.t, t_end])
+    (start, end), (fall, last_fall) = lax.map(lambda t: jax.jvp(margins, (t,), (-tau,)), ends)
+    is_near = (start > 0) & (fall > 0.1 * start) & (fall < 50 * start)
+    # An exponential decay slows too, but the root of its tangent keeps its distance.
+    reach, earlier = end * fall, start * last_fall
+    has_bounced = (end < 0.1 * start) & (reach > 1.4 * earlier)
+    closes_in = (end <= 0) | (reach < _PART * earlier) | has_bounced
+    return jnp.any(matters & is_near & closes_in & (last_fall < _PART * fall), axis=0)
+
+
+def _timed_margins(problem: Problem) -> np.ndarray:
+    """Those whose root ends the solve, or is differentiated."""
+    in_derivative = problem.derivative_order > 0
+    events = [in_derivative or bool(problem.triggers[i].terminal) for i in problem.roots]
+    return problem.by_margin(events, lambda switch: in_derivative and switch.on_state)

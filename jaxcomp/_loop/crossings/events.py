@@ -1,0 +1,175 @@
+"""Events. The margin of one with a function g is g on its present side of zero."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._control.controller import Trial, resolution
+from ..._tracing.function import Function
+from ..._tracing.rewrites.switches import can_rest
+from ..problem import FINAL_STOP, Problem, select, where_needed
+from ..state import Arrival, Crossing, Move, RootState, State, Stop, Watch
+from ..status import Status
+from .roots import tie
+
+_RESOLUTION_OF_G = 1e-3  # the error that a step may make in a terminal g, relative to g
+
+
+def start(problem: Problem, t: Array, y: Array, slope: Array) -> RootState | None:
+    if not problem.roots:
+        return None
+    # A solve that goes on from an event starts at that root, but only up to round-off.
+    values, rates = _values(problem, t, y), _rates(problem, t, y, slope)
+    rounding = abs(_values(problem, t, y * (1 + 4 * jnp.finfo(y.dtype).eps)) - values)
+    rounding = jnp.where(_can_rest(problem) & (rates == 0), 0, jnp.nan_to_num(rounding, posinf=0))
+    at_root = jnp.isfinite(values) & (abs(values) <= 32 * resolution(t) * abs(rates) + rounding)
+    sides, offsets = jnp.sign(jnp.where(at_root, rates, values)), jnp.where(at_root, values, 0)
+    return RootState(sides, offsets, jnp.broadcast_to(t, sides.shape), ~jnp.isnan(values))
+
+
+def noise(problem: Problem, t: Array, y: Array) -> Array:
+    """How far each g may stray from zero, within the tolerance, and still have no side."""
+    t, y, problem = lax.stop_gradient((t, y, problem))
+    if (scale := problem.control.scale(y)) is None:
+        scale = jnp.finfo(y.dtype).eps ** 0.5 * (1 + abs(y))
+    return _sensitivity(list(problem.roots.values()), t, y, scale)
+
+
+def margins(problem: Problem, roots: RootState, noise: Array, t: Array, y: Array) -> Array:
+    """An event with no side crosses as soon as it has one, so that its next root is not missed."""
+    values = _values(problem, t, y) - roots.offsets
+    has_side = abs(roots.sides) == 1
+    margin = jnp.where(has_side, roots.sides, 0) * values
+    margin += jnp.where((margin == 0) & _can_rest(problem), tie(y), 0)
+    return jnp.where(has_side, margin, jnp.where(jnp.isnan(values), 1, noise - abs(values)))
+
+
+def resolving_g(problem: Problem, state: State, trial: Trial) -> Trial:
+    """Count as too large an error that hides where a terminal event's g is going.
+
+    Otherwise the solution hovers within the tolerance of a steady state, and never gets closer.
+    """
+    functions = [g for i, g in problem.roots.items() if problem.triggers[i].terminal]
+    scale = problem.control.scale(trial.y)
+    if not functions or scale is None or trial.error is None:
+        return trial
+    functions, scale, t, y = lax.stop_gradient((functions, scale, trial.t_end, trial.y_next))
+    info = jnp.finfo(y.dtype)
+    changes = jnp.stack([trial.error, 16 * info.eps * abs(y) + info.tiny**0.5])
+    error, rounding = lax.map(functools.partial(_sensitivity, functions, t, y), changes)
+    size = jnp.maximum(*(abs(_stacked(functions, *at)) for at in ((trial.t, trial.y), (t, y))))
+    excess = jnp.max(jnp.nan_to_num(error / (_RESOLUTION_OF_G * size + rounding), posinf=0), 0)
+    has_room = abs(t - trial.t) > info.eps**0.5 * abs(t - problem.t0) + 64 * resolution(t)
+    return trial._replace(error=jnp.maximum(trial.error, jnp.where(has_room, excess * scale, 0)))
+
+
+def fired(
+    problem: Problem, watch: Watch, move: Move, stop: Stop, t: Array, y: Array
+) -> tuple[Array, ...]:
+    """Which events fire where a move ends, at `(t, y)`."""
+    fires = [move.reaches_stop & (stop.event == number) for number in range(len(problem.triggers))]
+    if watch.roots is not None and move.crossing is not None:
+        heading = _heading(*lax.stop_gradient((problem, watch.roots, move.crossing, t, y)))
+        for row, number in enumerate(problem.roots):
+            wrong_way = heading[row] == -problem.triggers[number].direction
+            fires[number] = move.accepted & (heading[row] != 0) & ~wrong_way
+    return tuple(fires)
+
+
+def _heading(problem: Problem, roots: RootState, crossing: Crossing, t: Array, y: Array) -> Array:
+    """1 where g has a root and rises, -1 where it falls, and otherwise 0."""
+    count = len(roots.sides)
+    heading = jnp.where(abs(roots.sides) == 1, -roots.sides, 0)
+    if _can_rest(problem).any():  # an indicator that has rested at zero, and jumps away from it
+        has_rested = abs(t - roots.rests_since) > jnp.finfo(t.dtype).eps ** 0.6 * (
+            abs(t) + problem.time_scale(t, t - problem.t0)
+        )
+        leaps = _can_rest(problem) & (roots.sides == 0) & ~crossing.smooth[:count] & has_rested
+        heading = jnp.where(leaps, jnp.nan_to_num(jnp.sign(_values(problem, t, y))), heading)
+    return jnp.where(crossing.crossed[:count], heading, 0)
+
+
+def jump(problem: Problem, fired: tuple[Array, ...], t: Array, y: Array) -> Array:
+    for trigger, fires in zip(problem.triggers, fired, strict=True):
+        if trigger.jump is not None:
+            y = where_needed(fires, functools.partial(trigger.jump, t, y), y)
+    return y
+
+
+def update(
+    problem: Problem, watch: Watch, crossing: Crossing, arrival: Arrival, changed: Array
+) -> RootState:
+    """A root must not fire again as the solution leaves it, whichever way a jump sends it."""
+    roots = watch.roots
+    assert roots is not None
+    t, y = arrival.t, arrival.y_after_jumps
+    values, has_side = _values(problem, t, y), abs(roots.sides) == 1
+    crossed, smooth = crossing.crossed[: len(values)], crossing.smooth[: len(values)]
+    # An offset is dropped as soon as g itself is on the right side.
+    offsets = jnp.where(roots.sides * values > 0, 0, roots.offsets)
+    sides = jnp.where(has_side, roots.sides, jnp.sign(values - offsets))
+
+    def after_change() -> tuple[Array, Array]:
+        before = _values(problem, t, arrival.y)
+        is_near = (smooth & has_side) | ((offsets != 0) & ~crossed)
+        at_root = (is_near & (abs(values) <= 2 * abs(before))) | (values == 0)
+        leaving = jnp.sign(_rates(problem, t, y, problem.field_in(watch.held_modes)(t, y)))
+        new = jnp.where(at_root, leaving, jnp.sign(values)), jnp.where(at_root, values, 0)
+        # An event that is just arriving at zero, untouched by the change, must still fire.
+        is_untouched = (values == before) | (jnp.isnan(values) & jnp.isnan(before))
+        return select(~crossed & is_untouched & has_side, (sides, offsets), new)
+
+    sides, offsets = where_needed(changed, after_change, (sides, offsets))
+    rests_since = jnp.where(roots.sides == 0, roots.rests_since, t)
+    return RootState(sides, offsets, rests_since, roots.was_defined | ~jnp.isnan(values))
+
+
+def endings(
+    problem: Problem, watch: Watch, move: Move, stop: Stop, y: Array
+) -> list[tuple[Array, Status]]:
+    """The ways in which events end a solve, the weightiest first."""
+    found: list[tuple[Array, Status]] = []
+    if any(trigger.jump is not None for trigger in problem.triggers):
+        found.append((~jnp.all(jnp.isfinite(y), axis=0), Status.NON_FINITE))
+    for trigger, count in zip(problem.triggers, watch.counts, strict=True):
+        if trigger.terminal:
+            found.append((count >= trigger.terminal, Status.EVENT))
+        elif trigger.jump is None:  # its record is all that it is for
+            found.append((count > trigger.keep, Status.TOO_MANY_EVENTS))
+    if watch.roots is not None:  # a g that was NaN all the way never had a chance to fire
+        is_over = move.reaches_stop & (stop.event == FINAL_STOP) & (stop.time != problem.t0)
+        found.append((is_over & ~jnp.all(watch.roots.was_defined, axis=0), Status.NON_FINITE))
+    return found
+
+
+def _can_rest(problem: Problem) -> np.ndarray:
+    return np.array([[can_rest(g.program)] for g in problem.roots.values()])
+
+
+def _values(problem: Problem, t: Array, y: Array) -> Array:
+    return _stacked(list(problem.roots.values()), t, y)
+
+
+def _stacked(functions: Sequence[Function], t: Array, y: Array) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(g(t, y), (1, *t.shape)) for g in functions])
+
+
+def _rates(problem: Problem, t: Array, y: Array, slope: Array) -> Array:
+    """How fast each g changes as the solve proceeds."""
+    rates = jax.jvp(lambda t, y: _values(problem, t, y), (t, y), (jnp.ones_like(t), slope))[1]
+    return jnp.nan_to_num(problem.direction * rates, posinf=1, neginf=-1)
+
+
+def _sensitivity(functions: Sequence[Function], t: Array, y: Array, sizes: Array) -> Array:
+    """About how much each g changes when each component of y changes by its size."""
+    count = np.arange(1, len(y) + 1)[:, None]
+    irregular = np.where(count**2 * 0.618034 % 1 < 0.5, -1, 1) * (0.5 + count * 0.414214 % 1)
+    direction = jnp.broadcast_to(sizes * irregular.astype(y.dtype), y.shape)
+    change = jax.jvp(lambda y: _stacked(functions, t, y), (y,), (direction,))[1]
+    return jnp.nan_to_num(abs(change), posinf=0)

@@ -1,0 +1,58 @@
+"""The derivatives of the time of a crossing."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..state import Crossing
+from .roots import Margins
+
+
+def one_at_a_time(crossing: Crossing, is_instant: Array, is_event: np.ndarray) -> Crossing:
+    """Roots that coincide still move apart as parameters change, so each needs its own move.
+
+    A margin that has only jumped goes along with the first root. But a switch that does so at once
+    belongs to the move before, and so goes ahead of all roots.
+    """
+    is_overdue = is_instant & jnp.any(crossing.crossed & ~crossing.smooth & ~is_event, axis=0)
+    first = _first(crossing.smooth) & ~is_overdue
+    waits = crossing.smooth & ~first
+    return crossing._replace(crossed=crossing.crossed & ~waits, smooth=first, deferred=waits)
+
+
+def _first(mask: Array) -> Array:
+    rows = np.arange(len(mask), dtype=np.int32)[:, None]
+    return rows == jnp.min(jnp.where(mask, rows, len(mask)), axis=0)
+
+
+def with_derivatives(
+    margins: Margins, crossing: Crossing, start: Array, is_instant: Array, order: int
+) -> Array:
+    """The time of the crossing, with the derivatives that the implicit function theorem gives it.
+
+    Each correction leaves the value alone and makes one more order of derivative exact.
+    """
+    if not order:
+        return crossing.t
+    has_root = jnp.any(crossing.smooth, axis=0)
+    first = _first(jnp.where(has_root, crossing.smooth, crossing.crossed))
+
+    def margin(t: Array) -> Array:
+        return jnp.sum(jnp.where(first, margins(t), 0), axis=0)
+
+    t = crossing.anchor
+    slope = lax.stop_gradient(jax.jvp(margin, (t,), (jnp.ones_like(t),))[1])
+    gain = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
+    for _ in range(order):
+        t = t - gain * _change_in(margin(t))
+    # A margin that jumps at once does so because of the move before, and shares its time.
+    return crossing.t + _change_in(jnp.where(is_instant & ~has_root, start, t))
+
+
+def _change_in(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    return x - lax.stop_gradient(x)

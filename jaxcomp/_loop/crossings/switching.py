@@ -1,0 +1,197 @@
+"""Change the modes of the switches, and let go of those that are not worth landing on."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..problem import Problem, select, where_needed
+from ..state import Arrival, Move, SwitchState
+from .roots import tie
+
+# A limiter on a grid has kinks without end. After so many in a row, in an array of more than so
+# many switches, error control takes over for so many steps.
+_MAX_KINKS, _WIDE, _STEPS_WITHOUT_KINKS = 8, 32, 64
+# A pulse is unresolved if it lasts fewer spacings of time, each worth more tolerances, than this.
+_UNRESOLVED = 128
+
+
+def start(problem: Problem, t: Array, y: Array) -> SwitchState | None:
+    if not problem.num_modes:
+        return None
+    modes, zero = _refreshed(problem, t, y, problem.free_modes()), jnp.zeros(t.shape, jnp.int32)
+    may_blur = y.dtype == jnp.float32 and not _on_state(problem).all()
+    last_jump = (t, jnp.zeros_like(y)) if may_blur else None
+    return SwitchState(
+        modes, jnp.zeros(modes.shape, bool), zero, zero > 0, zero, last_jump, zero > 0
+    )
+
+
+def margins(problem: Problem, switches: SwitchState, t: Array, y: Array) -> Array:
+    """Those below each mode, then those above, with the signs that the true outcomes call for."""
+    modes = switches.watched_modes
+    below, above, actual = _checks(problem, t, y, modes)
+    is_free = jnp.isnan(modes)
+    is_wrong = ~is_free & (actual != modes)
+    are_wrong = jnp.stack([is_wrong & ~(below > above), is_wrong & (below > above)])
+    both = jnp.where(is_free, 1, jnp.stack([below, above]))
+    return _with_sign(both, are_wrong).reshape(-1, len(t))
+
+
+@jax.custom_jvp
+def _with_sign(margin: Array, is_wrong: Array) -> Array:
+    negative = jnp.where(margin < tie(margin), margin, tie(margin))
+    return jnp.where(is_wrong, negative, jnp.where(margin == jnp.inf, 1, jnp.maximum(margin, 0)))
+
+
+@_with_sign.defjvp
+def _with_sign_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    margin, is_wrong = primals
+    has_slope = jnp.isfinite(margin) & (is_wrong | (margin >= 0))
+    return _with_sign(margin, is_wrong), jnp.where(has_slope, tangents[0], 0)
+
+
+def watches_state(problem: Problem, switches: SwitchState) -> Array:
+    return jnp.any(_on_state(problem) & ~switches.loose, axis=0)
+
+
+def update(
+    problem: Problem,
+    old: SwitchState,
+    move: Move,
+    arrival: Arrival,
+    changed: Array,
+    is_stalled: Array,
+    is_stuck: Array,
+) -> tuple[SwitchState, Array]:
+    """The next state, and where the field has changed. A stuck step gets a last try, all free."""
+    assert move.crossing is not None
+    events = len(problem.roots)
+    crossed, deferred = (
+        _by_mode(x[events:]) for x in (move.crossing.crossed, move.crossing.deferred)
+    )
+    # Anything else that happens may turn a harmless switch into a jump.
+    is_quiet = ~changed | (is_stalled & jnp.any(crossed, axis=0))
+    loose_for = jnp.where(is_quiet, jnp.maximum(old.loose_for - (move.accepted & ~changed), 0), 0)
+    loose = old.loose & (loose_for > 0)
+    changed |= move.accepted & (old.is_free | jnp.any(loose != old.loose, axis=0))
+    flip = functools.partial(_flipped, problem, old.modes, deferred, move, arrival)
+    modes = where_needed(changed, flip, old.modes)
+    is_free = jnp.where(move.accepted, False, old.is_free | is_stuck)
+    new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
+    new = _after_crossing(problem, old, new, move, arrival, crossed, is_stalled)
+    return new, changed | (is_free != old.is_free)
+
+
+def _after_crossing(
+    problem: Problem,
+    old: SwitchState,
+    new: SwitchState,
+    move: Move,
+    arrival: Arrival,
+    crossed: Array,
+    is_stalled: Array,
+) -> SwitchState:
+    """Measure the field's jump, where something depends on whether it really is one."""
+    t, y, wide = arrival.t, arrival.y_after_jumps, _wide(problem)
+    is_stalled &= jnp.any(crossed, axis=0)
+    in_crowd = jnp.any(crossed & wide, axis=0)
+    in_time = jnp.any(crossed & ~_on_state(problem), axis=0) & (old.last_jump is not None)
+    points = [(t, y)]
+    if wide.any() and arrival.interpolant is not None:
+        points.append((move.t_end, arrival.interpolant.y_next))
+
+    def measure() -> Array:
+        return _differences(problem, points, old.modes, new.modes)
+
+    blank = jnp.zeros((len(points), *y.shape), y.dtype)
+    jump, *later = where_needed(is_stalled | in_crowd | in_time, measure, blank)
+    negligible = _negligible(problem, y)
+    is_kink = jnp.all(abs(jump) * problem.time_scale(t, move.t_end - t) <= negligible, axis=0)
+    new = _let_go(new, is_stalled & is_kink, crossed, 1)
+    if later:
+        has_effect = jnp.any(later[0] != 0, axis=0)
+        kinks = jnp.where(in_crowd & is_kink, old.kinks + has_effect, 0)
+        kinks = jnp.where(move.accepted, kinks, old.kinks)
+        new = _let_go(new._replace(kinks=kinks), kinks >= _MAX_KINKS, wide, _STEPS_WITHOUT_KINKS)
+    return _timing_pulses(new, in_time & ~is_kink, t, jump, negligible)
+
+
+def _let_go(state: SwitchState, lanes: Array, modes: Array | np.ndarray, steps: int) -> SwitchState:
+    loose_for = jnp.where(lanes, jnp.maximum(state.loose_for, steps), state.loose_for)
+    kinks = jnp.where(lanes, 0, state.kinks)
+    return state._replace(loose=state.loose | (lanes & modes), loose_for=loose_for, kinks=kinks)
+
+
+def _timing_pulses(
+    state: SwitchState, jumps: Array, t: Array, jump: Array, negligible: Array
+) -> SwitchState:
+    if state.last_jump is None:
+        return state
+    (before, earlier), spacing = state.last_jump, jnp.finfo(t.dtype).eps * abs(t)
+    undone = jnp.where(jump * earlier < 0, jnp.minimum(abs(jump), abs(earlier)), 0)
+    matters = jnp.any(undone * spacing > _UNRESOLVED * negligible, axis=0)
+    is_unresolved = jumps & matters & (abs(t - before) < _UNRESOLVED * spacing)
+    last_jump = select(jumps, (t, jump), state.last_jump)
+    return state._replace(last_jump=last_jump, is_unresolved=state.is_unresolved | is_unresolved)
+
+
+def _differences(
+    problem: Problem, points: list[tuple[Array, Array]], old: Array, new: Array
+) -> Array:
+    """The field in the new modes less that in the old, at each point."""
+    cases = [(*point, modes) for point in points for modes in (old, new)]
+    columns = tuple(map(jnp.stack, zip(*cases, strict=True)))
+    slopes = lax.map(lambda case: problem.field_in(case[2])(*case[:2]), columns)
+    return slopes[1::2] - slopes[::2]
+
+
+def _negligible(problem: Problem, y: Array) -> Array:
+    scale = problem.control.scale(y)
+    return jnp.finfo(y.dtype).eps ** (2 / 3) * (1 + abs(y)) if scale is None else scale
+
+
+def _flipped(problem: Problem, old: Array, deferred: Array, move: Move, arrival: Arrival) -> Array:
+    """The true modes. A deferred switch waits for its own move, unless this one changes its fate.
+
+    It also waits through a dose at the same time, whose derivative it must not take.
+    """
+    assert move.crossing is not None
+    t, y = arrival.t, arrival.y_after_jumps
+    if not problem.derivative_order:
+        return _refreshed(problem, t, y, problem.free_modes())
+    before = _checks(problem, t, arrival.y, old)[2]
+    kept = jnp.where(jnp.where(move.crossing.found, deferred, before != old), old, jnp.nan)
+    after = _checks(problem, t, y, kept)[2]
+    return _refreshed(problem, t, y, jnp.where(before == after, kept, jnp.nan))
+
+
+def _refreshed(problem: Problem, t: Array, y: Array, kept: Array) -> Array:
+    """The true modes in place of the NaN in `kept`."""
+    return jnp.where(jnp.isnan(kept), _checks(problem, t, y, kept)[2], kept)
+
+
+def _checks(problem: Problem, t: Array, y: Array, modes: Array) -> Array:
+    parts = lax.split(modes, [switches.num_modes for switches in problem.all_switches])
+    pairs = zip(problem.all_switches, parts, strict=True)
+    return jnp.concatenate([x.checks(t, y, part).reshape(3, -1, len(t)) for x, part in pairs], 1)
+
+
+def _by_mode(margins: Array) -> Array:
+    return jnp.logical_or(*jnp.split(margins, 2))
+
+
+def _on_state(problem: Problem) -> np.ndarray:
+    return problem.modes_where(lambda switch: switch.on_state)
+
+
+def _wide(problem: Problem) -> np.ndarray:
+    """Derivatives land on everything, since one real jump among the kinks would be lost to them."""
+    wide = problem.modes_where(lambda switch: switch.on_state and switch.size > _WIDE)
+    return wide & (problem.derivative_order == 0)

@@ -1,0 +1,161 @@
+"""Everything a solve needs, as one pytree. In the loop, every array has a last axis of lanes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._control.controller import Controller
+from .._methods.method import Method
+from .._tracing.field import Field
+from .._tracing.function import Function
+from .._tracing.rewrites.switches import Switch, Switched
+
+# In place of an event's number, in the table of stops.
+PLAIN_STOP, FINAL_STOP = -1, -2
+
+
+class Switches(eqx.Module):
+    """The switches of one function. `Switched` describes their checks."""
+
+    checks: Function
+    held: tuple[Switch, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, found: Switched, params: Sequence[Array]) -> Switches | None:
+        if not found.num_modes:
+            return None
+        return cls(Function.of(found.checks, params), found.switches)
+
+    @property
+    def num_modes(self) -> int:
+        return sum(switch.size for switch in self.held)
+
+
+class Trigger(eqx.Module):
+    """A traced event. It fires at a root of `g` or, without one, at its stops."""
+
+    g: Function | None
+    jump: Function | None
+    direction: int = eqx.field(static=True)
+    terminal: int = eqx.field(static=True)  # the firing that ends the solve, or 0
+    keep: int = eqx.field(static=True)
+    switches: Switches | None = None  # those inside g
+
+
+class SaveTimes(NamedTuple):
+    ts: Array  # in the order of integration
+    rows: Array  # where each stood in the order given
+
+
+class Guide(NamedTuple):
+    """What a run for derivatives must know of the run whose results it differentiates."""
+
+    status: Array
+    t: Array
+    step_ends: Array | None
+
+
+class Problem(eqx.Module):
+    field: Function
+    switches: Switches | None
+    method: Method
+    control: Controller
+    y0: Array
+    t0: Array
+    direction: Array  # 1 or -1
+    stop_times: Array  # in the order of integration; the last is t1
+    stop_events: Array
+    triggers: tuple[Trigger, ...]
+    save_times: SaveTimes | None
+    observe: Function | None  # what to save, if not the state
+    max_steps: Array
+    status: Array  # RUNNING, unless the input is at fault
+    saves_steps: bool = eqx.field(static=True)
+    dense: bool = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)  # of the stores for those two
+    progress: Callable[..., None] | None = eqx.field(static=True)
+    guide: Guide | None = None
+    derivative_order: int = eqx.field(static=True, default=0)
+
+    @property
+    def stores_steps(self) -> bool:
+        return self.saves_steps or self.dense
+
+    @property
+    def roots(self) -> dict[int, Function]:
+        return {i: event.g for i, event in enumerate(self.triggers) if event.g is not None}
+
+    @property
+    def all_switches(self) -> list[Switches]:
+        """In the order of their modes. The field's come first."""
+        return [x for x in (self.switches, *(event.switches for event in self.triggers)) if x]
+
+    def modes_where(self, test: Callable[[Switch], bool]) -> np.ndarray:
+        """A mask `(modes, 1)`."""
+        held = [switch for switches in self.all_switches for switch in switches.held]
+        return np.repeat(list(map(test, held)), [x.size for x in held]).astype(bool)[:, None]
+
+    def by_margin(self, of_events: Sequence[bool], test: Callable[[Switch], bool]) -> np.ndarray:
+        """A mask `(margins, 1)`, given its rows for the events with a function g."""
+        modes = self.modes_where(test)
+        return np.concatenate([np.array(of_events, bool)[:, None], modes, modes])
+
+    @property
+    def num_modes(self) -> int:
+        return sum(switches.num_modes for switches in self.all_switches)
+
+    @property
+    def num_margins(self) -> int:
+        return len(self.roots) + 2 * self.num_modes
+
+    @property
+    def has_roots(self) -> bool:
+        return self.num_margins > 0
+
+    def field_in(self, modes: Array) -> Field:
+        count = self.switches.num_modes if self.switches else 0
+        return Field(self.field, modes[:count], self.stop_times[-1])
+
+    def free_modes(self) -> Array:
+        return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)
+
+    def time_scale(self, t: Array, step: Array) -> Array:
+        """The span, unless that is so long as to stand for "until something happens"."""
+        so_far = jnp.abs(t - self.t0) + jnp.abs(step)
+        return jnp.minimum(jnp.abs(self.stop_times[-1] - self.t0), 1e3 * so_far)
+
+    def observed(self, t: Array, y: Array) -> Array:
+        return y if self.observe is None else self.observe(t, y)
+
+    def replace(self, **changes: Any) -> Problem:
+        return dataclasses.replace(self, **changes)
+
+
+def with_leaves(tree: Any, positions: Sequence[int], values: Sequence[Array]) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    for position, value in zip(positions, values, strict=True):
+        leaves[position] = value
+    return jax.tree.unflatten(structure, leaves)
+
+
+def leaves_at(tree: Any, positions: Sequence[int]) -> list[Array]:
+    leaves = jax.tree.leaves(tree)
+    return [leaves[position] for position in positions]
+
+
+def select(mask: Array, new: Any, old: Any) -> Any:
+    """Lane by lane, between two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+
+def where_needed(mask: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Like `select`, but skips the work when no lane needs it."""
+    return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)

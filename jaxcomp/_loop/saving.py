@@ -1,0 +1,198 @@
+"""What a solve stores on its way: save times, steps, interpolants and events.
+
+At a jump the state is stored as it was just before.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control.controller import resolution
+from .._methods.interpolant import Interpolant
+from .._tracing.rows import read_rows, with_rows
+from .problem import Problem, select
+from .state import Arrival, Move, State
+from .status import Status
+
+
+class Logs(NamedTuple):
+    """Tables that gain at most one row in an iteration."""
+
+    steps: Any  # (t, observed y)
+    interpolants: Any  # (t reached, Interpolant)
+    events: tuple[Any, ...]  # (t, y) for each event
+
+
+class Stores(NamedTuple):
+    next_save: Array | None
+    ys: Array | None  # at the save times
+    logs: Logs
+    errors: Array | None
+    step_ends: Array | None  # where each stored step was aimed
+
+
+class Smooth(NamedTuple):
+    """The results that have derivatives."""
+
+    t: Array
+    y: Array
+    last_y: Array
+    ys: Array | None
+    logs: Logs
+
+
+class Outcome(NamedTuple):
+    smooth: Smooth
+    status: Array
+    num_steps: Array
+    num_rejected: Array
+    event_counts: tuple[Array, ...]
+    errors: Array | None
+    step_ends: Array | None
+
+
+def empty_stores(problem: Problem) -> Stores:
+    def table(rows: int, *shape: int) -> Array:
+        return jnp.full((rows, *shape, *problem.t0.shape), jnp.nan, problem.t0.dtype)
+
+    size, rows, saves = len(problem.y0), problem.capacity, problem.save_times
+    observed = size if problem.observe is None else problem.observe.size
+    interpolants = None
+    if problem.dense:
+        bulge = table(rows, problem.method.interpolant_terms(problem.method.order), size)
+        times, states = table(rows), table(rows, size)
+        interpolants = times, Interpolant(times, times, states, states, bulge)
+    steps = (table(rows), table(rows, observed)) if problem.saves_steps else None
+    events = tuple((table(event.keep), table(event.keep, size)) for event in problem.triggers)
+    return Stores(
+        next_save=None if saves is None else jnp.zeros(problem.t0.shape, jnp.int32),
+        ys=None if saves is None else table(len(saves.ts), observed),
+        logs=Logs(steps, interpolants, events),
+        errors=table(rows, size) if problem.saves_steps else None,
+        step_ends=table(rows) if problem.stores_steps else None,
+    )
+
+
+def needs_interpolant(problem: Problem, next_save: Array | None, t: Array) -> Array:
+    if next_save is None or problem.dense:
+        return jnp.full(t.shape, problem.dense)
+    return _is_due(problem, next_save, t + _slack(problem, t) if problem.triggers else t)
+
+
+def saves_near_events(problem: Problem) -> bool:
+    return problem.save_times is not None and bool(problem.triggers)
+
+
+def saved_to(problem: Problem, state: State, move: Move, t: Array) -> Array | None:
+    """A save time that only round-off puts after an event counts as the time of that event."""
+    if state.saved_to is None:
+        return None
+    t = lax.stop_gradient(t)
+    reach = t + jnp.where(jnp.any(jnp.stack(move.fired), axis=0), _slack(problem, t), 0)
+    is_further = move.accepted & (problem.direction * (reach - state.saved_to) > 0)
+    return jnp.where(is_further, reach, state.saved_to)
+
+
+def _slack(problem: Problem, t: Array) -> Array:
+    return lax.stop_gradient(problem.direction) * round_off(problem.t0, t)
+
+
+def round_off(t0: Array, t: Array) -> Array:
+    """By how much two ways of computing one time may differ."""
+    return lax.stop_gradient(2 * resolution(jnp.maximum(abs(t), abs(t0))))
+
+
+def on_interpolant(interpolant: Interpolant, t: Array) -> Array:
+    """The state at a save time, which may lie past the end of the interpolant by round-off."""
+    excess = lax.stop_gradient(t - interpolant.t - interpolant.tau)
+    return interpolant(jnp.where(excess * interpolant.tau > 0, t - excess, t))
+
+
+def _is_due(problem: Problem, index: Array, t: Array) -> Array:
+    assert problem.save_times is not None
+    ts = problem.save_times.ts
+    return (index < len(ts)) & (problem.direction * (t - read_rows(ts, index)) >= 0)
+
+
+def log_entries(problem: Problem, arrival: Arrival) -> Logs:
+    t, y = arrival.t, arrival.y
+    steps = (t, problem.observed(t, y)) if problem.saves_steps else None
+    return Logs(
+        steps,
+        (t, arrival.interpolant) if problem.dense else None,
+        ((t, y),) * len(problem.triggers),
+    )
+
+
+def log_rows(entries: Logs, state: State, move: Move, t: Array) -> Logs:
+    """The row of each entry in each lane, or -1 where there is nothing to log."""
+
+    def rows(entry: Any, index: Array) -> Any:
+        return jax.tree.map(lambda _: index, entry)
+
+    step = _step_row(state, move, t)
+    fired = zip(entries.events, move.fired, state.watch.counts, strict=True)
+    events = tuple(rows(entry, jnp.where(fires, count, -1)) for entry, fires, count in fired)
+    return Logs(rows(entries.steps, step), rows(entries.interpolants, step), events)
+
+
+def _step_row(state: State, move: Move, t: Array) -> Array:
+    return jnp.where(move.accepted & (t != state.t), state.num_steps, -1)
+
+
+def store(
+    problem: Problem,
+    stores: Stores,
+    state: State,
+    move: Move,
+    arrival: Arrival,
+    error: Array | None,
+) -> Stores:
+    entries, step = log_entries(problem, arrival), _step_row(state, move, arrival.t)
+    logs = jax.tree.map(with_rows, stores.logs, log_rows(entries, state, move, arrival.t), entries)
+    stores = stores._replace(logs=logs)
+    if stores.errors is not None and error is not None:
+        stores = stores._replace(errors=with_rows(stores.errors, step, error))
+    if stores.step_ends is not None:
+        stores = stores._replace(step_ends=with_rows(stores.step_ends, step, move.t_end))
+    if problem.save_times is None:
+        return stores
+    next_save, ys = _save_due(problem, stores, state, move, arrival)
+    return stores._replace(next_save=next_save, ys=ys)
+
+
+def _save_due(problem: Problem, stores: Stores, state: State, move: Move, arrival: Arrival) -> Any:
+    """Evaluate the interpolant at every save time that the step has passed."""
+    saves, interpolant = problem.save_times, arrival.interpolant
+    assert saves is not None and interpolant is not None
+    reach = saved_to(problem, state, move, arrival.t)
+
+    def is_due(index: Array) -> Array:
+        return move.accepted & _is_due(problem, index, arrival.t if reach is None else reach)
+
+    def save(carry: Any) -> Any:
+        index, ys, due = carry
+        t, row = read_rows(saves.ts, index), jnp.where(due, read_rows(saves.rows, index), -1)
+        saved = problem.observed(
+            t, interpolant(t) if reach is None else on_interpolant(interpolant, t)
+        )
+        return index + due, with_rows(ys, row, saved), is_due(index + due)
+
+    start = stores.next_save, stores.ys, is_due(stores.next_save)  # type: ignore[arg-type]
+    return lax.while_loop(lambda carry: jnp.any(carry[2]), save, start)[:2]
+
+
+def outcome(problem: Problem, state: State, stores: Stores) -> Outcome:
+    failed = state.status > Status.EVENT
+    # A product, so that the derivatives of what was not reached are NaN too.
+    y = state.y * select(failed, jnp.full_like(state.t, jnp.nan), 1)
+    ys = stores.ys
+    if problem.derivative_order and ys is not None:
+        ys = ys * jnp.where(failed & jnp.isnan(ys), jnp.nan, jnp.ones_like(ys))
+    smooth = Smooth(state.t, y, state.y, ys, stores.logs)
+    counts = state.num_steps, state.num_rejected, state.watch.counts
+    return Outcome(smooth, state.status, *counts, stores.errors, stores.step_ends)

@@ -1,0 +1,116 @@
+"""What the loop carries. Shapes are given without the last axis of lanes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods.interpolant import Interpolant
+
+
+class Stop(NamedTuple):
+    time: Array
+    event: Array  # the number of the event that fires there, or PLAIN_STOP or FINAL_STOP
+    status: Array  # with which the final stop ends the solve
+
+
+class Crossing(NamedTuple):
+    """The first point in a step at which some margin is negative."""
+
+    found: Array
+    t: Array
+    crossed: Array  # (margins,): which are negative there; one for each event, two for each mode
+    smooth: Array  # (margins,): which of them got there through a root, and not by a jump
+    deferred: Array  # (margins,): negative too, but left to the next move
+    blur: Array  # how far round-off in the margin leaves the time in doubt
+    anchor: Array  # where to take the margin's slope: at t, or just before if it ends there
+
+    @classmethod
+    def none(cls, t: Array, margins: int) -> Crossing:
+        clear = jnp.zeros((margins, *t.shape), bool)
+        return cls(jnp.zeros(t.shape, bool), t, clear, clear, clear, jnp.zeros_like(t), t)
+
+
+class Move(NamedTuple):
+    """Every decision of one iteration. Given these, the step is a smooth function."""
+
+    accepted: Array
+    t_end: Array
+    at_stop: Array  # t_end is the next stop
+    crossing: Crossing | None
+    on_tangent: Array | None  # it follows the tangent line to a root where the field ends
+    fired: tuple[Array, ...]  # for each event
+
+    @property
+    def reaches_stop(self) -> Array:
+        reaches = self.accepted & self.at_stop
+        return reaches if self.crossing is None else reaches & ~self.crossing.found
+
+
+class SwitchState(NamedTuple):
+    modes: Array  # (modes,)
+    loose: Array  # (modes,): left to error control, and not watched
+    loose_for: Array  # so many more steps
+    is_free: Array  # all switches follow their operands in this step, but are still watched
+    kinks: Array  # steps in a row that were cut short at a mere kink
+    last_jump: tuple[Array, Array] | None  # in float32: when time last made the field jump, and how
+    is_unresolved: Array  # a pulse was too short for the spacing of times
+
+    @property
+    def watched_modes(self) -> Array:
+        return jnp.where(self.loose, jnp.nan, self.modes)
+
+
+class RootState(NamedTuple):
+    """Each array has a row for each event with a function g."""
+
+    sides: Array  # the sign of g: 0 while it rests at zero, and NaN until it has one
+    offsets: Array  # the round-off left in g at its last root
+    rests_since: Array
+    was_defined: Array  # whether g has ever been a number
+
+
+class Watch(NamedTuple):
+    """The state of events and switches."""
+
+    switches: SwitchState | None
+    roots: RootState | None
+    counts: tuple[Array, ...]  # of each event's firings
+    stalls: Array  # repeated crossings in a row that made no progress
+    stalling: Array  # (margins,): those crossed since the last progress
+
+    @property
+    def held_modes(self) -> Array:
+        if self.switches is None:
+            return jnp.zeros((0, *self.stalls.shape), jnp.float32)
+        return jnp.where(self.switches.is_free, jnp.nan, self.switches.watched_modes)
+
+
+class State(NamedTuple):
+    t: Array
+    y: Array  # (size,)
+    status: Array
+    pace: Any  # the controller's
+    memory: Any  # the method's
+    probe: Array | None  # (size,): a tangent whose error is controlled too; see probe.py
+    watch: Watch
+    next_stop: Array
+    num_steps: Array
+    num_rejected: Array
+    saved_to: Array | None  # save times up to here are done, if that can differ from t
+    started: Array  # whether any move was accepted, even one of no length
+
+    @property
+    def t_saved(self) -> Array:
+        return self.t if self.saved_to is None else self.saved_to
+
+
+class Arrival(NamedTuple):
+    """Where a move ends: the smooth results of an iteration."""
+
+    t: Array
+    y: Array
+    y_after_jumps: Array
+    interpolant: Interpolant | None

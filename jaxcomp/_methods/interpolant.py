@@ -1,0 +1,122 @@
+"""A polynomial that follows the solution across one step."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+Advance = Callable[[Array, Array, Array], Array]  # (t, y, tau) -> y_next
+
+
+class Interpolant(NamedTuple):
+    """The chord from `y` to `y_next`, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`.
+
+    Here s is the fraction of the step. This form is exact at both ends and well conditioned.
+    """
+
+    t: Array
+    tau: Array
+    y: Array
+    y_next: Array
+    bulge: Array  # the Chebyshev coefficients: (terms, size, lanes)
+
+    def __call__(self, t: Array) -> Array:
+        empty = self.tau == 0
+        s = jnp.where(empty, 1, (t - self.t) / jnp.where(empty, 1, self.tau))
+        x = 2 * s - 1
+        term, next_term = jnp.ones_like(x), x
+        series = self.bulge[0]
+        for coefficient in self.bulge[1:]:
+            term, next_term = next_term, 2 * x * next_term - term
+            series = series + term * coefficient
+        inner = s * (self.y_next - self.y + (1 - s) * series)
+        # Each half is measured from its own end, so a constant component stays exactly constant.
+        return jnp.where(s < 0.5, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
+
+
+def through_samples(
+    advance: Advance,
+    slope: Callable[[Array, Array], Array],
+    t: Array,
+    y: Array,
+    tau: Array,
+    y_next: Array,
+    order: int,
+) -> Interpolant:
+    """Interpolate the values and slopes found by crossing the step again in a few substeps."""
+    intervals = sampled_terms(order) // 2
+    nodes = _nodes(intervals)
+    inner, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    samples = (nodes.astype(y.dtype), jnp.concatenate([y[None], inner, y_next[None]]))
+    slopes = lax.map(lambda at: tau * slope(t + at[0] * tau, at[1]) - (y_next - y), samples)
+    return Interpolant(t, tau, y, y_next, combine(_fit(tuple(nodes), True), [*values, *slopes]))
+
+
+def through_values(
+    advance: Advance, t: Array, y: Array, tau: Array, y_next: Array, terms: int
+) -> Interpolant:
+    """The same from more substeps and no slopes, which magnify the errors of fast components."""
+    nodes = _nodes(terms + 1)
+    _, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    return Interpolant(t, tau, y, y_next, combine(_fit(tuple(nodes), False), values))
+
+
+def _nodes(intervals: int) -> np.ndarray:
+    return (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2
+
+
+def _inner_values(
+    advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array, y_next: Array
+) -> tuple[Array, list[Array]]:
+    """The solution at the inner nodes, and its distances from the chord."""
+
+    def to_next_node(here: Array, ends: Array) -> tuple[Array, Array]:
+        there = advance(t + ends[0] * tau, here, (ends[1] - ends[0]) * tau)
+        return there, there
+
+    inner = jnp.zeros((0, *y.shape), y.dtype)
+    if len(nodes) > 2:
+        _, inner = lax.scan(to_next_node, y, np.c_[nodes[:-2], nodes[1:-1]].astype(y.dtype))
+    pairs = zip(nodes[1:-1], inner, strict=True)
+    return inner, [value - y - float(s) * (y_next - y) for s, value in pairs]
+
+
+def sampled_terms(order: int) -> int:
+    """The degree is at least the order. The longer steps of high orders need a little more."""
+    return 2 * max(1, order // 2 + order // 8)
+
+
+def from_powers(
+    t: Array, y: Array, tau: Array, y_next: Array, terms: Sequence[Array]
+) -> Interpolant:
+    """The interpolant with `terms[k]` as the coefficient of `s**(k + 2)`."""
+    count = len(terms)
+    x = chebyshev.chebpts1(count)
+    s = (x + 1) / 2
+    # (s**k - s) / (s (1 - s)) = -(1 + s + ... + s**(k - 2))
+    bulges = -np.cumsum(s[:, None] ** np.arange(count), axis=1)
+    matrix = np.linalg.solve(chebyshev.chebvander(x, count - 1), bulges)
+    return Interpolant(t, tau, y, y_next, combine(matrix, terms))
+
+
+def combine(matrix: np.ndarray, arrays: Sequence[Any]) -> Array:
+    """`matrix @ arrays` as multiplications and additions, which fuse into one loop."""
+    columns = matrix.T.astype(arrays[0].dtype)[:, :, None, None]
+    return functools.reduce(jnp.add, [x[None] * c for c, x in zip(columns, arrays, strict=True)])
+
+
+@functools.cache
+def _fit(nodes: tuple[float, ...], with_slopes: bool) -> np.ndarray:
+    """The matrix from the values at inner nodes, and any slopes at all, to the coefficients."""
+    x = 2 * np.array(nodes) - 1
+    sloped = x if with_slopes else x[:0]
+    ends_at_zero = chebyshev.Chebyshev([0.125, 0, -0.125])  # s (1 - s)
+    basis = [ends_at_zero * chebyshev.Chebyshev.basis(k) for k in range(len(x) - 2 + len(sloped))]
+    rows = [[*p(x[1:-1]), *(2 * p.deriv()(sloped))] for p in basis]
+    return np.linalg.inv(np.array(rows).T)

@@ -1,0 +1,1 @@
+"""Rewrites of a traced field that leave its values as they are."""

@@ -1,0 +1,117 @@
+"""Keep what a `where` discards out of the derivatives.
+
+In reverse mode a discarded branch gets a cotangent of zero, which an infinite slope in it turns
+into NaN. So each operation that may have one passes derivatives only where its result is used.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..dataflow import downstream, reads, sliced
+from ..interpreter import CONTROL_FLOW, Interpreter, evaluate, is_inexact
+from ..jaxprs import Op, Program, Var
+from ..primitives import ELEMENTWISE, LINEAR, names
+
+_SINGULAR = names("acos acosh asin atanh cbrt exp log log1p log2 pow rsqrt sqrt")
+
+
+def with_silent_branches(program: Program) -> Program:
+    return _Gated().rewrite(program) if _has_gates(program) else program
+
+
+def _has_gates(program: Program) -> bool:
+    inner = (body for op in program.ops if op.name in CONTROL_FLOW for body in op.bodies)
+    return bool(_discardable(program)) or any(map(_has_gates, inner))
+
+
+def _may_be_singular(op: Op) -> bool:
+    if op.name == "div":
+        return isinstance(op.inputs[1], Var)
+    return op.name in _SINGULAR or (op.name == "integer_pow" and op.params["y"] < 0)
+
+
+def _discardable(program: Program) -> list[Op]:
+    """The singular operations whose every use ends in a `where`, and those on the way to it."""
+    always_used = {x for x in program.outputs if isinstance(x, Var)}
+    cases: set[tuple[Var, Var, int]] = set()  # (value, choice, case)
+    found: list[Op] = []
+    for op in filter(_passes_derivatives, reversed(program.ops)):
+        result = op.outputs[0]
+        is_found = op.name in ELEMENTWISE and result not in always_used
+        found += [op] * is_found
+        for case, x in enumerate(op.inputs, -1):
+            if not isinstance(x, Var):
+                continue
+            choice = op.inputs[0]
+            is_case = op.name == "select_n" and isinstance(choice, Var)
+            if is_case and not is_found:
+                cases.add((x, choice, case))
+            in_both = is_case and choice.dtype == bool and {(x, choice, 0), (x, choice, 1)} <= cases
+            if in_both or x.shape != result.shape or not (is_found or is_case):
+                always_used.add(x)
+    region = Program(program.inputs, tuple(reversed(found)), ())
+    singular = downstream(region, _may_be_singular)
+    return [op for op in region.ops if op.outputs[0] in singular]
+
+
+def _passes_derivatives(op: Op) -> bool:
+    return op.name not in ("sign", "stop_gradient") and any(map(is_inexact, op.outputs))
+
+
+def _where_used(program: Program, args: Sequence[Any]) -> dict[Op, Array]:
+    """For each discardable operation, the elements of its result that are kept."""
+    ops = set(_discardable(program))
+    results = {op.outputs[0] for op in ops}
+    selects = [op for op in program.ops if op.name == "select_n" and reads(op.inputs[1:], results)]
+    choices = evaluate(sliced(program, [op.inputs[0] for op in selects]), args)
+    choice_of, used = dict(zip(selects, choices, strict=True)), dict[Var, Array]()
+    for op in reversed(program.ops):
+        if op not in choice_of and not (op in ops and op.outputs[0] in used):
+            continue
+        for case, x in enumerate(op.inputs, -1):
+            if reads([x], results):
+                masks = [used[op.outputs[0]]] if op.outputs[0] in used else []
+                masks += [_is_case(choice_of[op], case)] if op in choice_of else []
+                kept = functools.reduce(jnp.logical_and, masks)
+                used[x] = used[x] | kept if x in used else kept
+    return {op: used[op.outputs[0]] for op in ops if op.outputs[0] in used and not _is_linear(op)}
+
+
+def _is_case(choice: Array, case: int) -> Array:
+    return (choice if case else ~choice) if choice.dtype == bool else choice == case
+
+
+def _is_linear(op: Op) -> bool:
+    """Such an operation passes a cotangent of zero on as zero."""
+    return op.name in LINEAR or (op.name == "mul" and sum(map(_varies, op.inputs)) == 1)
+
+
+class _Gated(Interpreter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.used: dict[Op, Array] = {}
+
+    def enters(self, op: Op) -> bool:
+        return any(map(_has_gates, op.bodies))
+
+    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+        self.used |= _where_used(program, args)
+        return super().run(program, args)
+
+    def apply(self, op: Op, args: list[Any]) -> Any:
+        if op in self.used:
+            args = [
+                jnp.where(self.used[op], x, lax.stop_gradient(x)) if _varies(atom) else x
+                for atom, x in zip(op.inputs, args, strict=True)
+            ]
+        return super().apply(op, args)
+
+
+def _varies(atom: Any) -> bool:
+    return isinstance(atom, Var) and is_inexact(atom)

@@ -1,0 +1,155 @@
+"""Rewrites that make a field safe to differentiate in every mode."""
+
+from __future__ import annotations
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..custom import JvpRule, Linearisation, chosen, pushforward, restricted, with_jvp
+from ..interpreter import CONTROL_FLOW, Interpreter, evaluate
+from ..jaxprs import Op, Program, trace
+from ..layout import Layout
+from .branches import with_silent_branches
+from .limits import is_x_log_y, with_limits
+
+# A while loop is reversed through its whole Jacobian, which takes one tangent for each input.
+_MAX_LOOP_INPUTS = 256
+_NOT_TRANSPOSABLE = ("while", "custom_vjp_call", "pure_callback", "ffi_call")
+
+
+_ARC_ENDS = {"acos": (0, math.pi), "acosh": (0, math.nan), "asin": (math.pi / 2, -math.pi / 2)}
+_PREPARED: weakref.WeakSet[Program] = weakref.WeakSet()
+
+
+def prepare_for_derivatives(program: Program) -> Program:
+    """The same values, with finite derivatives where they have a limit, in forward and reverse."""
+    if program in _PREPARED:
+        return program
+    program = with_silent_branches(with_limits(program))
+    if any(op.name in _RULES for op in program.walk()):
+        program = Interpreter(_RULES).rewrite(program)
+    _PREPARED.add(program)
+    return program
+
+
+def _root(op: Op, x: Any) -> Any:
+    """A norm at the origin multiplies an infinite slope by zero. Take the slope there as zero."""
+    at_zero = x == 0
+    return jnp.where(at_zero, 0, op.bind(jnp.where(at_zero, 1, x))[0])
+
+
+def _arc(op: Op, x: Any) -> Any:
+    """The inverse functions are as steep as a root where their domain ends."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return op.bind(x)
+    at_end, inside = (x == 1) | (x == -1), 2 if op.name == "acosh" else 0
+    at_one, at_minus_one = _ARC_ENDS[op.name]
+    value = jnp.where(x == 1, at_one, at_minus_one).astype(x.dtype)
+    return jnp.where(at_end, value, op.bind(jnp.where(at_end, inside, x))[0])
+
+
+def _power(op: Op, x: Any, exponent: Any) -> Any:
+    if not jnp.issubdtype(exponent.dtype, jnp.floating):
+        return op.bind(x, exponent)
+    singular = (x == 0) & (exponent > 0) & (exponent != lax.round(exponent))
+    return jnp.where(singular, 0, op.bind(jnp.where(singular, 1, x), exponent)[0])
+
+
+def _with_prepared_rule(value: Callable[..., Any], rule: JvpRule, args: Sequence[Any]) -> list[Any]:
+    """A higher derivative differentiates the rule, so that needs the same rewrites."""
+
+    def prepared(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+        counts = []
+
+        def flat_rule(*flat: Any) -> list[Any]:
+            results, changes = rule(moving, flat[: len(xs)], flat[len(xs) :])
+            counts.append(len(results))
+            return [*results, *changes]
+
+        flat = Interpreter(_RULES).run(trace(flat_rule, *xs, *dxs), [*xs, *dxs])
+        return flat[: counts[0]], flat[counts[0] :]
+
+    return with_jvp(value, prepared, args)
+
+
+def _body_of(op: Op) -> Callable[..., list[Any]]:
+    return lambda *args: evaluate(op.bodies[0], args)
+
+
+def _custom_jvp(op: Op, *args: Any) -> list[Any]:
+    rule = functools.partial(pushforward, op.bind)
+    if not is_x_log_y(op):
+        return _with_prepared_rule(_body_of(op), rule, args)
+    # Like a root, c log c has an infinite slope at zero.
+    frozen = lax.stop_gradient(list(args))
+    _, (slope,) = rule([True] * len(args), frozen, [jnp.ones_like(x) for x in frozen])
+    singular = (args[0] == 0) & ~jnp.isfinite(slope)
+    safe = [jnp.where(singular, 0.5, x) for x in args]
+    return [jnp.where(singular, 0, _with_prepared_rule(_body_of(op), rule, safe)[0])]
+
+
+def with_forward_mode(op: Op, *args: Any) -> list[Any]:
+    """A `custom_vjp` call, whose forward derivative is the transpose of its backward rule."""
+
+    def rule(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+        function = restricted(op.bind, xs, moving)
+        floats, pullback, results = jax.vjp(function, *chosen(xs, moving), has_aux=True)
+        backward = trace(lambda *cotangents: pullback(list(cotangents)), *floats)
+        if any(inner.name in _NOT_TRANSPOSABLE for inner in backward.walk()):
+            return results, _row_by_row(pullback, floats, dxs)
+        _, transpose = jax.vjp(pullback, [jnp.zeros_like(x) for x in floats])
+        return results, transpose(tuple(dxs))[0]
+
+    return _with_prepared_rule(_body_of(op), rule, args)
+
+
+def _row_by_row(pullback: Callable[..., Any], floats: list[Any], dxs: Sequence[Any]) -> list[Any]:
+    """A forward derivative from the backward ones of each result in turn."""
+    layout = Layout.of(floats, jnp.result_type(float))
+
+    def entry(unit: Any) -> Any:
+        rows = zip(pullback(layout.restore(unit)), dxs, strict=True)
+        return sum(jnp.sum(row * dx).real for row, dx in rows)
+
+    entries = jax.vmap(entry)(jnp.eye(layout.size, dtype=layout.dtype))
+    return [jnp.conj(x) for x in layout.restore(entries)]  # as JAX pairs complex cotangents
+
+
+def _while(op: Op, *args: Any) -> list[Any]:
+    """JAX cannot run a while loop backwards, but it can transpose a product with its Jacobian."""
+
+    def loop(*xs: Any) -> list[Any]:
+        return CONTROL_FLOW["while"](Interpreter(_INSIDE_LOOPS), op, list(xs))
+
+    def rule(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+        dtype = jnp.result_type(float)
+        layout = Layout.of(list(dxs), dtype)
+        if layout.size > _MAX_LOOP_INPUTS:
+            return pushforward(loop, moving, xs, dxs)
+        results, columns = jax.vmap(
+            lambda unit: pushforward(loop, moving, xs, layout.restore(unit)), out_axes=(None, -1)
+        )(jnp.eye(layout.size, dtype=dtype))
+        weights = layout.flatten(list(dxs))
+        return results, [
+            jnp.sum(c * jnp.broadcast_to(weights.astype(c.dtype), c.shape), -1) for c in columns
+        ]
+
+    return _with_prepared_rule(op.bind, rule, args)
+
+
+_INSIDE_LOOPS: dict[str, Callable[..., Any]] = {
+    "sqrt": _root,
+    "cbrt": _root,
+    "pow": _power,
+    **dict.fromkeys(_ARC_ENDS, _arc),
+    "custom_jvp_call": _custom_jvp,
+    "custom_vjp_call": with_forward_mode,
+}
+_RULES = {**_INSIDE_LOOPS, "while": _while}

@@ -1,0 +1,159 @@
+"""Let a field be evaluated a hair outside its domain.
+
+A state that decays to zero has errors of either sign, and a root of it is then NaN although the
+step met the tolerance. So an operand that is outside its domain by no more than the tolerances can
+explain is moved back. One that is further out still gives NaN, and a solution that leaves fails.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..continuation.signs import never_negative
+from ..dataflow import downstream, is_below, reads, sliced
+from ..function import Function
+from ..interpreter import Interpreter, dependents, evaluate
+from ..jaxprs import Op, Program, Var, trace
+from ..primitives import ELEMENTWISE, MOVEMENT, names
+from .limits import is_x_log_y
+
+_HAIR = 3.0  # in tolerances
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_LOGS = names("log log2")
+_SUMS = names("add div mul neg sub")
+_CHEAP = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
+
+
+class Domain(NamedTuple):
+    low: float
+    high: float = math.inf
+    is_closed: bool = True  # whether the function is finite at the edge
+
+
+_DOMAINS = {
+    "sqrt": Domain(0),
+    "pow": Domain(0),
+    "rsqrt": Domain(0, is_closed=False),
+    "log": Domain(0, is_closed=False),
+    "log2": Domain(0, is_closed=False),
+    "log1p": Domain(-1, is_closed=False),
+    "acosh": Domain(1),
+    "asin": Domain(-1, 1),
+    "acos": Domain(-1, 1),
+    "atanh": Domain(-1, 1, is_closed=False),
+}
+
+
+def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
+    """The field with both tolerances as two more parameters, or itself if it has no edge."""
+    program, pieces = field.program, len(field.program.outputs)
+    is_state = [0 < i <= pieces for i in range(len(program.inputs))]
+    varying = dependents(program, is_state, floats_only=True)
+    edges = _edges(program, varying)
+    if not edges:
+        return field
+    operands = sliced(program, [_operand(op) for op in edges])
+
+    def tolerant(atol: Array, rtol: Array, t: Array, *args: Array) -> list[Array]:
+        moved = [t, *_perturbed(args[:pieces], atol, rtol), *args[pieces:]]
+        nearby = dict(zip(edges, evaluate(operands, moved), strict=True))
+        return _Tolerant(program, varying, nearby).run(program, [t, *args])
+
+    extra = [Var(x.shape[:-1], x.dtype) for x in (atol, rtol)]
+    rewritten = trace(lambda *xs: tolerant(*xs[-2:], *xs[:-2]), *program.inputs, *extra)
+    return dataclasses.replace(field, program=rewritten, params=(*field.params, atol, rtol))
+
+
+def _edges(program: Program, varying: set[Var]) -> list[Op]:
+    """The operations that the state can drive out of their domain by way of cheap ones."""
+    safe = never_negative(program)
+    costly = downstream(program, lambda op: op.name not in _CHEAP and reads(op.inputs, varying))
+
+    def can_leave(op: Op, domain: Domain) -> bool:
+        x, exponent = _operand(op), op.inputs[-1]
+        if not reads([x], varying) or x in costly or any(v.dtype.kind != "f" for v in op.inputs):
+            return False
+        is_whole = isinstance(exponent, np.ndarray) and not (exponent % 1).any()
+        return not is_whole and not (x in safe and domain.low <= 0 and domain.high == math.inf)
+
+    return [op for op in program.ops if (domain := _domain(op)) and can_leave(op, domain)]
+
+
+def _domain(op: Op) -> Domain | None:
+    if is_x_log_y(op):
+        return _DOMAINS["log" if any(x.name == "log" for x in op.bodies[0].walk()) else "log1p"]
+    return _DOMAINS.get(op.name)
+
+
+def _operand(op: Op) -> Any:
+    """The one that is restricted."""
+    return op.inputs[0 if op.name == "pow" else -1]
+
+
+def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]:
+    """Each component moves by a different amount, so that a difference of two moves too."""
+    size = sum(y.size for y in pieces)
+    weights = (_HAIR * (1 + np.arange(size) * _GOLDEN % 1)).astype(rtol.dtype)
+    if pieces[0].ndim:
+        return [y + weights * (atol + rtol * jnp.abs(y)) for y in pieces]
+    return [
+        y + weights[i] * (atol[i % len(atol)] + rtol * jnp.abs(y)) for i, y in enumerate(pieces)
+    ]
+
+
+class _Tolerant(Interpreter):
+    def __init__(self, program: Program, varying: set[Var], nearby: dict[Op, Array]) -> None:
+        super().__init__()
+        self.varying = varying
+        self.nearby = nearby  # each restricted operand, at a state that is a hair away
+        self.after_pole = downstream(program, lambda op: _may_be_pole(op, varying))
+        self.after_log = downstream(program, lambda op: op.name in _LOGS and op in nearby, _SUMS)
+
+    def apply(self, op: Op, args: list[Any]) -> Any:
+        if op in self.nearby and op.name == "pow":
+            return op.bind(self._moved_back(op, *args), args[1])
+        if op in self.nearby:
+            return op.bind(*args[:-1], self._moved_back(op, args[-1]))
+        if op.name == "mul" and all(reads([x], self.varying) for x in op.inputs):
+            return op.bind(*map(self._factor, op.inputs, args, args[::-1]))
+        return op.bind(*args)
+
+    def _moved_back(self, op: Op, x: Array, exponent: Array | None = None) -> Array:
+        """To the edge, or to its mirror image if the function or its operand is infinite there."""
+        low, high, is_closed = _domain(op) or Domain(0)
+        edge: Array | float
+        if high < math.inf:
+            edge = jnp.where(is_below(x, (low + high) / 2), low, high)
+            back = edge - x
+            is_outside = is_below(x, low) | is_below(high, x)
+        else:
+            edge, back, is_outside = low, low - x if low else -x, is_below(x, low)
+        # The factor allows for round-off beside a pole, where the operand dwarfs the nearby one.
+        is_hair = is_outside & is_below(0.9 * jnp.abs(back), jnp.abs(self.nearby[op] - x))
+        stays = is_closed and _operand(op) not in self.after_pole
+        if exponent is not None:
+            is_hair &= exponent != lax.round(exponent)
+            back = back * is_below(exponent, 0) if stays else back
+        elif stays:
+            return jnp.where(is_hair, edge, x)
+        return jnp.where(is_hair, edge + back if low else back, x)
+
+    def _factor(self, atom: Var, x: Array, other: Array) -> Array:
+        """So that c log c is 0 once c has underflowed."""
+        if atom not in self.after_log:
+            return x
+        return jnp.where((other == 0) & is_below(jnp.finfo(x.dtype).max, jnp.abs(x)), 0, x)
+
+
+def _may_be_pole(op: Op, varying: set[Var]) -> bool:
+    if op.name == "div":
+        return reads(op.inputs[1:], varying)
+    is_inverse = op.name == "integer_pow" and op.params["y"] < 0
+    return (is_inverse or op.name in ("pow", "rsqrt", "tan")) and reads(op.inputs, varying)

@@ -1,0 +1,211 @@
+"""Take small arrays apart into scalars.
+
+A field written with `jnp.array([...])` and indexing then becomes plain arithmetic. Across an
+ensemble each scalar is one contiguous row, which is the layout that vector units need.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..interpreter import Interpreter, Rule, is_inexact
+from ..jaxprs import Op, Program, Var, is_traced, trace
+from ..primitives import ELEMENTWISE, MOVEMENT
+from .folding import NUMPY, fold, places_of_updates
+
+MAX_STATE = 16  # larger states stay one vector
+_MAX_ARRAY = 32  # larger intermediates stay whole
+_MAX_OPS = 600  # beyond this, compile time outweighs the gain
+
+
+class Parts:
+    """A small array held as a NumPy array of separate scalars."""
+
+    def __init__(self, scalars: Any, shape: tuple[int, ...]) -> None:
+        self.items = np.empty(len(scalars), object)
+        for index, scalar in enumerate(scalars):
+            self.items[index] = scalar
+        self.items = self.items.reshape(shape)
+
+
+def take_apart(program: Program) -> Program | None:
+    """Rewrite `(t, y, *rest) -> [vector]` as `(t, *y_scalars, *rest) -> scalars`, if it pays."""
+    time, state, *rest = program.inputs
+    if not all(0 < size <= MAX_STATE for size in (state.size, program.outputs[0].size)):
+        return None
+    if sum(map(_work, program.ops)) > _MAX_OPS:
+        return None
+
+    def scalar_version(t: Any, *args: Any) -> list[Any]:
+        y = Parts(args[: state.size], state.shape)
+        (result,) = _Scalars().run(program, [t, y, *args[state.size :]])
+        return list(_items(result).flat)
+
+    result = trace(scalar_version, time, *[Var((), state.dtype)] * state.size, *rest)
+    return result if len(result.ops) <= 2 * _MAX_OPS else None
+
+
+def _work(op: Op) -> int:
+    """About how many scalar operations `op` turns into, or costs as much as while tracing."""
+    if op.name in ELEMENTWISE:
+        return op.outputs[0].size
+    if op.name not in _RULES or op.name in NUMPY or not _is_small(op):
+        return 0
+    if op.name == "dot_general":
+        return op.outputs[0].size * _depth(op)
+    return op.inputs[0].size if op.name in _REDUCTIONS else op.inputs[-1].size
+
+
+def _is_small(op: Op) -> bool:
+    atoms = (*op.inputs, *op.outputs)
+    return all(0 < atom.size <= _MAX_ARRAY and isinstance(atom.dtype, np.dtype) for atom in atoms)
+
+
+class _Scalars(Interpreter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.split: dict[Var, Parts] = {}  # so that a whole array is sliced only once
+
+    def apply(self, op: Op, args: list[Any]) -> Any:
+        if all(map(_is_known, args)) and _folds(op):
+            return fold(op, args)
+        if op.name in _RULES and _is_small(op):
+            result = _RULES[op.name](op, *map(self._parts, op.inputs, args))
+            if result is not None:
+                return result
+        return op.bind(*[_whole(x, atom.dtype) for x, atom in zip(args, op.inputs, strict=True)])
+
+    def _parts(self, atom: Any, value: Any) -> Any:
+        if not (isinstance(atom, Var) and is_traced(value)):
+            return value
+        if atom not in self.split:
+            self.split[atom] = Parts(list(_items(value).flat), atom.shape)
+        return self.split[atom]
+
+
+def _is_known(value: Any) -> bool:
+    return not isinstance(value, Parts) and not is_traced(value)
+
+
+def _folds(op: Op) -> bool:
+    """Index arithmetic is done now, so that indexing with its result can be too."""
+    simple = op.name in ELEMENTWISE or op.name in MOVEMENT or op.name == "iota"
+    plain = all(isinstance(atom.dtype, np.dtype) for atom in (*op.inputs, *op.outputs))
+    return simple and plain and all(not is_inexact(v) and v.size <= _MAX_ARRAY for v in op.outputs)
+
+
+def _items(value: Any) -> np.ndarray:
+    if isinstance(value, Parts):
+        return value.items
+    if not is_traced(value):
+        return Parts(list(np.asarray(value).flat), value.shape).items
+    corners = np.ndindex(value.shape)
+    cells = [lax.slice(value, at, [i + 1 for i in at]) if at else value for at in corners]
+    return Parts([lax.squeeze(cell, range(value.ndim)) for cell in cells], value.shape).items
+
+
+def _whole(value: Any, dtype: Any) -> Any:
+    if not isinstance(value, Parts):
+        return value
+    if value.items.ndim == 0:
+        return value.items[()]
+    if not any(map(is_traced, value.items.flat)):
+        return np.array(value.items.tolist(), dtype)
+    return jnp.stack(list(value.items.flat)).reshape(value.items.shape)
+
+
+def _elementwise(op: Op, *args: Any) -> Parts:
+    columns = [np.broadcast_to(_items(x), op.outputs[0].shape).flat for x in args]
+    changed = {name: None for name in ("sharding", "out_sharding") if name in op.params}
+    scalars = [op.bind(*row, **changed)[0] for row in zip(*columns, strict=True)]
+    return Parts(scalars, op.outputs[0].shape)
+
+
+def _move(op: Op, *args: Any) -> list[Parts] | None:
+    """Apply the operation to element numbers, to see where each element goes."""
+    num_data = _DATA_OPERANDS.get(op.name, len(args))
+    operands = list(args)
+    pool: list[Any] = []
+    for index in range(len(args)):
+        if index < num_data:
+            items = _items(args[index])
+            operands[index] = np.arange(items.size, dtype=np.int32).reshape(items.shape) + len(pool)
+            pool += list(items.flat)
+        elif not _is_known(args[index]):
+            return None
+    # Elements out of bounds are filled in, and have no number.
+    moved = fold(op, operands, **({"fill_value": -1} if op.name == "gather" else {}))
+    if any((numbers < 0).any() for numbers in moved):
+        return None
+    return [Parts([pool[i] for i in numbers.flat], numbers.shape) for numbers in moved]
+
+
+def _scatter(op: Op, target: Any, indices: Any, updates: Any) -> Parts | None:
+    if not _is_known(indices):
+        return None
+    result, updates = _items(target).copy(), _items(updates)
+    for source, cell in places_of_updates(op, indices):
+        at = np.unravel_index(cell, result.shape)
+        result[at] = _SCATTERS[op.name](result[at], updates.flat[source])
+    return Parts(list(result.flat), result.shape)
+
+
+def _reduce(op: Op, x: Any) -> Parts:
+    axes, shape = op.params["axes"], op.outputs[0].shape
+    rows = np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(op.outputs[0].size, -1)
+    return Parts([functools.reduce(_REDUCTIONS[op.name], row) for row in rows], shape)
+
+
+def _depth(op: Op) -> int:
+    """The number of terms in each sum of a `dot_general`."""
+    (axes, _), _ = op.params["dimension_numbers"]
+    return math.prod(op.inputs[0].shape[axis] for axis in axes)
+
+
+def _dot(op: Op, a: Any, b: Any) -> Parts | None:
+    contracted, batch = op.params["dimension_numbers"]
+    dtypes = {atom.dtype for atom in (*op.inputs, *op.outputs)}
+    if batch[0] or len(dtypes) > 1 or not is_inexact(op.outputs[0]):
+        return None
+    rows, columns = (
+        np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(-1, _depth(op))
+        for x, axes in zip((a, b), contracted, strict=True)
+    )
+    sums = [functools.reduce(lax.add, map(lax.mul, u, v)) for u in rows for v in columns]
+    return Parts(sums, op.outputs[0].shape)
+
+
+# How many leading operands are data, where indices follow them.
+_DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+_SCATTERS: dict[str, Callable[..., Any]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": lax.add,
+    "scatter-sub": lax.sub,
+    "scatter-mul": lax.mul,
+}
+
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+_FAMILIES: list[tuple[Iterable[str], Rule]] = [
+    (ELEMENTWISE, _elementwise),
+    (MOVEMENT, _move),
+    (_SCATTERS, _scatter),
+    (_REDUCTIONS, _reduce),
+    (["dot_general"], _dot),
+]
+_RULES = {name: rule for family, rule in _FAMILIES for name in family}

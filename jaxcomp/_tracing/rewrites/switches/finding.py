@@ -1,0 +1,136 @@
+"""Decide which operations to hold.
+
+Every jump that moves with t or y is held, and every kink in time. A kink in the state is left to
+error control, since a network has thousands, unless a jump depends on it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...continuation.signs import reads_only_sign
+from ...dataflow import bookkeeping, reads
+from ...interpreter import is_inexact
+from ...jaxprs import Op, Program, Var
+from ...layout import is_complex
+from ...primitives import names
+from .continuity import is_continuous_across
+from .flow import Flow
+from .kinds import JUMPS, KINDS, ORDERS
+
+# JAX functions whose switches choose between formulas for one smooth function.
+_SMOOTH_FUNCTIONS = names("""
+    _lstsq _std _var corrcoef det expm expm_frechet hypot i0 i1 isinf log_softmax logaddexp
+    logaddexp2 logmeanexp logsumexp lu pinv polar slogdet softmax softplus solve_sylvester sqrtm
+    standardize
+""")
+# And those whose comparisons make only kinks.
+_KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_plus")
+# So few kinks cost little to land on, and may be the corners of a narrow pulse.
+_FEW = 8
+
+
+class Switch(NamedTuple):
+    """The modes of one held operation."""
+
+    shape: tuple[int, ...]  # the lengths of the loops around it, then the shape of its result
+    on_state: bool  # whether it can move with y, and not only with t
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def find_switches(program: Program) -> dict[Op, Switch]:
+    """In a program of `(t, y, *params)`."""
+    flow = Flow(program)
+    candidates = [op for op in flow.ops if is_switch(op, flow.programs[op])]
+    if not candidates:
+        return {}
+    t, y = program.inputs[:2]
+    on_time, on_state = moved_by([t], flow), moved_by([y], flow)
+    moving = [op for op in candidates if reads(op.inputs, on_time) or reads(op.inputs, on_state)]
+    jumps = {op for op in moving if _is_landed_on(op, flow)}
+    held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
+    return {
+        op: Switch(flow.repeats[op] + op.outputs[0].shape, reads(op.inputs, on_state))
+        for op in moving
+        if op in held or not reads(op.inputs, on_state)
+    }
+
+
+def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch]:
+    flow = Flow(program)
+    moving = moved_by(state, flow)
+    found = (op for op in flow.ops if is_switch(op, flow.programs[op]) and reads(op.inputs, moving))
+    ours = bookkeeping(program)
+    return {
+        op: Switch(flow.repeats[op] + op.outputs[0].shape, True) for op in found if op not in ours
+    }
+
+
+def is_smooth(op: Op) -> bool:
+    return not _SMOOTH_FUNCTIONS.isdisjoint(op.callers)
+
+
+def is_switch(op: Op, program: Program) -> bool:
+    if op.name not in KINDS or is_smooth(op):
+        return False
+    operand = op.inputs[-1 if op.name == "searchsorted" else 0]
+    is_empty = not (op.inputs[0].size and op.outputs[0].size)
+    if is_empty or not jnp.issubdtype(operand.dtype, jnp.floating):
+        return False
+    if op.name == "convert_element_type":
+        return jnp.issubdtype(op.outputs[0].dtype, jnp.integer)
+    if op.name == "bitcast_convert_type":
+        return reads_only_sign(op, program)
+    return op.name != "searchsorted" or op.inputs[0].ndim == 1
+
+
+def moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
+    """The values that change with the sources while every switch is held."""
+
+    def moves(var: Var) -> bool:
+        maker = flow.makers.get(var)
+        is_stepwise = maker is not None and maker.name in ("ceil", "floor", "round", "sign")
+        return is_inexact(var) and (is_complex(var.dtype) or not is_stepwise)
+
+    return flow.downstream(sources, moves)
+
+
+def may_jump(op: Op, flow: Flow) -> bool:
+    if op.name in ORDERS:
+        return any(map(flow.is_used, op.outputs[1:]))
+    return _compares(op) and not is_continuous_across(op, flow.programs[op])
+
+
+def _compares(op: Op) -> bool:
+    return op.name in JUMPS and _KINKED_FUNCTIONS.isdisjoint(op.callers)
+
+
+def _is_landed_on(op: Op, flow: Flow) -> bool:
+    is_few = math.prod(flow.repeats[op]) * op.outputs[0].size <= _FEW
+    return (is_few and _compares(op)) or may_jump(op, flow)
+
+
+def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
+    """A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`.
+
+    It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`.
+    """
+    plain = [op for op in flow.ops if not is_smooth(op)]
+    tests = [*jumps, *filter(tests_equality, plain)]
+    behind = flow.upstream((atom for op in tests for atom in op.inputs), moving.__contains__)
+    found = {flow.makers[var] for var in behind if var in flow.makers}
+    predicates = [op.inputs[0] for op in found if op.name == "select_n"]
+    return found | {flow.makers[p] for p in predicates if isinstance(p, Var) and p in flow.makers}
+
+
+def tests_equality(op: Op) -> bool:
+    if op.name == "convert_element_type":
+        return op.outputs[0].dtype == bool and is_inexact(op.inputs[0])
+    return op.name in ("eq", "ne") and is_inexact(op.inputs[0]) and op.inputs[0] is not op.inputs[1]

@@ -1,0 +1,35 @@
+"""Whether a step has crossed a switch that is not held."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...field import Field
+from ...function import Function
+from ...jaxprs import Op
+from .finding import Switch, switches_on_state
+from .holding import outcomes
+
+
+def has_kinks(field: Field) -> bool:
+    return bool(_kinks_of(field.function))
+
+
+def crosses_kink(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
+    """Whether, in each lane, some switch on the state has other outcomes at the two ends."""
+    field, t, y, tau, y_next = lax.stop_gradient((field, t, y, tau, y_next))
+    function, kinks = field.function, _kinks_of(field.function)
+
+    def outcomes_at(point: tuple[Array, Array]) -> Array:
+        return function.map(
+            lambda *args: outcomes(function.program, kinks, args), *point, field.modes
+        )
+
+    before, after = lax.map(outcomes_at, (jnp.stack([t, t + tau]), jnp.stack([y, y_next])))
+    return jnp.any((before != after) & ~jnp.isnan(before), axis=0)
+
+
+def _kinks_of(function: Function) -> dict[Op, Switch]:
+    program = function.program
+    return switches_on_state(program, program.inputs[1 : 1 + len(program.outputs)])

@@ -1,0 +1,43 @@
+"""What the operations of a function say about its roots."""
+
+from __future__ import annotations
+
+from ...dataflow import reads
+from ...interpreter import is_inexact
+from ...jaxprs import Op, Program, Var
+from ...primitives import BILINEAR, LINEAR, names
+from .finding import is_switch, tests_equality
+from .flow import Flow
+from .kinds import KINDS
+
+_TOTAL = LINEAR | BILINEAR | KINDS.keys() | names("cos eq exp logistic ne sin square tanh")
+
+
+def can_rest(program: Program) -> bool:
+    """Whether a function has pieces, on one of which it may be constant."""
+    return any(is_switch(op, program) or tests_equality(op) for op in program.walk())
+
+
+def is_defined_everywhere(program: Program) -> bool:
+    """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
+    flow = Flow(program)
+    moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
+
+    def is_total(op: Op) -> bool:
+        if op.name in ("div", "rem"):
+            return not (isinstance(op.inputs[1], Var) and op.inputs[1] in moving)
+        return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
+
+    relevant = (
+        op for op in flow.ops if reads(op.inputs, moving) and any(map(is_inexact, op.outputs))
+    )
+    return all(map(is_total, relevant))
+
+
+def has_roots_of_state(program: Program) -> bool:
+    """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
+    flow = Flow(program)
+    moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
+    return any(
+        op.name in ("cbrt", "pow", "sqrt") and reads(op.inputs[:1], moving) for op in flow.ops
+    )

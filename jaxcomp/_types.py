@@ -1,0 +1,25 @@
+"""Names for the kinds of value that recur. Every layer may import them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax import Array
+
+# Nested containers of arrays, whose structure no annotation can state.
+PyTree: TypeAlias = Any
+
+# What users pass.
+Y: TypeAlias = PyTree  # a state
+Args: TypeAlias = PyTree  # which may also hold anything that is not an array
+RealLike: TypeAlias = float | np.floating | np.integer | np.ndarray | Array  # one real number
+TimesLike: TypeAlias = RealLike | Sequence[RealLike]
+VectorField: TypeAlias = Callable[[Array, Y, Args], Y]
+
+# An array whose value is known while tracing, or may not be.
+AnyArray: TypeAlias = np.ndarray | Array
+
+# Below the front, the members of a block lie along the last axis, the lanes.
+FlatState: TypeAlias = Array  # (size, lanes)
+Time: TypeAlias = Array  # (lanes,): a time, or the length of a step
+Mask: TypeAlias = Array  # (lanes,) of bool
