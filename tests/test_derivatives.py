@@ -122,6 +122,25 @@ def test_reverse_mode_over_many_more_steps_than_checkpoints():
         )
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    "options",
+    [{"dense": True, **CHEAP}, {"saveat": "steps", "method": jc.RK4(), "dt": 0.01}],
+    ids=["dense", "steps"],
+)
+def test_every_input_has_its_derivative_where_steps_are_stored(mode, options):
+    def end(y0, k, t0, t1, at, amount):
+        dose = jc.Event(at=at[None], jump=lambda t, y, k: y + amount)
+        return jc.solve(decay, (t0, t1), y0, k, events=dose, max_steps=999, **options).y
+
+    def exact(y0, k, t0, t1, at, amount):
+        return y0 * jnp.exp(-k * (t1 - t0)) + amount * jnp.exp(-k * (t1 - at))
+
+    point = jnp.array([2, 0.7, 0.1, 1.5, 0.605, 0.3])
+    found = jax.jit(mode(lambda x: end(*x)))(point)
+    np.testing.assert_allclose(found, jax.grad(lambda x: exact(*x))(point), rtol=1e-6)
+
+
 def test_stored_steps_and_dense_output_are_differentiable():
     def results(k):
         sol = jc.solve(decay, (0, 2), 1, k, dense=True, saveat="steps", max_steps=999, **CHEAP)

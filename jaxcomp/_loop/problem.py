@@ -67,7 +67,6 @@ class Problem(eqx.Module):
     field: Function
     switches: Switches | None
     method: Method
-    control: Controller
     y0: Array
     t0: Array
     direction: Array  # 1 or -1
@@ -78,6 +77,7 @@ class Problem(eqx.Module):
     observe: Function | None  # what to save, if not the state
     max_steps: Array
     status: Array  # RUNNING, unless the input is at fault
+    control: Controller  # late, since a replay adds to it, and must not move what is differentiated
     saves_steps: bool = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # of the stores for those two
