@@ -14,6 +14,7 @@ Y: TypeAlias = PyTree  # a state
 Args: TypeAlias = PyTree  # which may also hold anything that is not an array
 RealLike: TypeAlias = float | np.floating | np.integer | np.ndarray | Array  # one real number
 TimesLike: TypeAlias = RealLike | Sequence[RealLike]
+SpanLike: TypeAlias = Sequence[RealLike] | np.ndarray | Array  # (t0, t1)
 VectorField: TypeAlias = Callable[[Array, Y, Args], Y]
 
 # An array whose value is known while tracing, or may not be.

@@ -11,7 +11,8 @@ import jaxcomp as jc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "_types _tracing _methods _composition _control _loop _derivatives _backends _front".split()
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+LAYERS = re.findall(r"^\| `(_\w+)` \|", ARCHITECTURE, re.MULTILINE)
 
 
 def code_of(page):
@@ -54,11 +55,21 @@ def test_the_neural_example_learns(capsys):
     assert last < first / 30
 
 
+def test_the_architecture_page_lists_every_layer_and_names_real_files():
+    folders = [path.parent.name for path in (ROOT / "jaxcomp").glob("_*/__init__.py")]
+    assert sorted(LAYERS) == sorted(folders)
+    paths = [
+        path.as_posix() for path in (*ROOT.glob("jaxcomp/**/*.py"), *ROOT.glob("tests/**/*.py"))
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", ARCHITECTURE)
+    assert [name for name in named if not any(x.endswith(f"/{name}") for x in paths)] == []
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_above(layer):
     for path in (ROOT / "jaxcomp" / layer).rglob("*.py"):
         source, depth = path.read_text("utf-8"), len(path.relative_to(ROOT / "jaxcomp").parts)
         imports = [x for x in ast.walk(ast.parse(source)) if isinstance(x, ast.ImportFrom)]
         others = {x.module.split(".")[0] for x in imports if x.level == depth}
-        assert others <= set(LAYERS[: LAYERS.index(layer)]), path
+        assert others <= {"_types", *LAYERS[: LAYERS.index(layer)]}, path
         assert "jax._src" not in source and "import jaxcomp" not in source, path

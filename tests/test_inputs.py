@@ -1,6 +1,7 @@
 """Input as people write it, and honest failure."""
 
 import datetime
+import inspect
 import subprocess
 import sys
 import warnings
@@ -235,3 +236,12 @@ def test_times_that_float32_cannot_tell_apart_are_named():
             run(**options)
     with warnings.catch_warnings(action="error"):
         assert run(saveat=np.linspace(0, 1e8, 10_001), stops=[0.3, 0.1 + 0.2]).ys.shape == (10_001,)
+
+
+@pytest.mark.parametrize("function", [jc.solve, jc.ensemble])
+def test_options_show_in_the_signature_and_a_misspelt_one_is_named(function):
+    parameters = inspect.signature(function).parameters
+    assert parameters["controller"].default == "adaptive" and parameters["rtol"].default is None
+    assert "options" not in parameters
+    with pytest.raises(TypeError, match="'save_at'. Did you mean 'saveat'"):
+        function(lambda t, y, args: -y, (0, 1), np.ones(2), save_at=[0.5])

@@ -1,7 +1,7 @@
 """A task over many members as one JAX primitive.
 
 JAX cannot reverse a while loop, and under `vmap` it would run all members in step with the slowest.
-As a primitive, a solve has its own rules for both. `derivatives.py` holds those for derivatives.
+As a primitive, a solve has its own rules for both. `rules.py` holds those for derivatives.
 """
 
 from __future__ import annotations
@@ -9,47 +9,53 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
+from jax.tree_util import PyTreeDef
 
-from .._derivatives.tasks import Operands, Task
-from .._loop.interrupt import flag_of, polling, with_offered_flag
+from .._derivatives.tasks import Task
 from .._tracing.function import Function, numpy_promotion, x64_if
 from .._tracing.jaxprs import is_wide
-from .blocks import count_members, result_shapes, run_in_blocks
-from .cpu import tuned_for_cpu
+from .._types import PyTree
+from .backend import Backend, count_members, result_shapes
+from .cpu import CPU
 from .sharding import type_like, vary_alike
+from .xla import XLA
 
+BACKENDS = XLA, CPU
 MAX_STORED_BYTES = 8 << 30
 
+# Its operands are the leaves of a task, and its one parameter is the task's `structure`.
 solve_p = Primitive("jaxcomp_solve")
 solve_p.multiple_results = True
 
 
-def perform(task: Task, operands: Operands) -> Any:
-    operands = operands._replace(problem=with_offered_flag(operands.problem))
-    leaves, structure = jax.tree.flatten(operands)
-    with _precision_of(operands):
-        shapes = _shapes(task, structure, leaves)
+def perform(task: Task) -> PyTree:
+    """What `run_task` returns, for all members."""
+    leaves, structure = jax.tree.flatten(task)
+    with _precision_of(task):
+        shapes = _shapes(structure, leaves)
         refuse_oversize(shapes)
-        results = solve_p.bind(*vary_alike(leaves), task=task, structure=structure)
+        results = solve_p.bind(*vary_alike(leaves), structure=structure)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _precision_of(operands: Operands) -> contextlib.AbstractContextManager[None]:
-    parts = jax.tree.leaves(operands, lambda x: isinstance(x, Function))
+def _precision_of(task: Task) -> contextlib.AbstractContextManager[None]:
+    parts = jax.tree.leaves(task, lambda x: isinstance(x, Function))
     return x64_if(
         any(x.program.needs_x64 if isinstance(x, Function) else is_wide(x.dtype) for x in parts)
     )
 
 
-def refuse_oversize(shapes: Any) -> None:
+def refuse_oversize(shapes: PyTree) -> None:
     size = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     if size > MAX_STORED_BYTES:
         raise ValueError(
@@ -60,42 +66,46 @@ def refuse_oversize(shapes: Any) -> None:
         )
 
 
-def _shapes(task: Task, structure: Any, leaves: Any) -> Any:
+def _shapes(
+    structure: PyTreeDef, leaves: Sequence[Array | ShapedArray | jax.ShapeDtypeStruct]
+) -> PyTree:
     blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-    with _precision_of(operands := structure.unflatten(blanks)):
-        return result_shapes(task, operands)
+    with _precision_of(task := structure.unflatten(blanks)):
+        return result_shapes(task)
 
 
-def _abstract(*avals: Any, task: Task, structure: Any) -> list[Any]:
-    shapes = jax.tree.leaves(_shapes(task, structure, avals))
-    return [type_like(avals[0], x.shape, x.dtype) for x in shapes]
+def _abstract(*types: ShapedArray, structure: PyTreeDef) -> list[ShapedArray]:
+    shapes = jax.tree.leaves(_shapes(structure, types))
+    return [type_like(types[0], x.shape, x.dtype) for x in shapes]
 
 
-def _lower(context: Any, *values: Any, task: Task, structure: Any, on_cpu: bool) -> Any:
+def _lower(
+    backend: Backend, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
+) -> Sequence[ir.Value]:
     def run(*leaves: Array) -> list[Array]:
-        operands = structure.unflatten(leaves)
-        with polling(operands.problem) as problem:
-            return jax.tree.leaves(run_in_blocks(task, operands._replace(problem=problem), on_cpu))
+        return jax.tree.leaves(backend.run(structure.unflatten(leaves)))
 
     # One device's program need not know which of its values differ on the others.
-    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-    lower = mlir.lower_fun(functools.partial(tuned_for_cpu, run) if on_cpu else run)
+    types = cast(Sequence[ShapedArray], context.avals_in)
+    plain = [ShapedArray(x.shape, x.dtype) for x in types]
     with numpy_promotion(), _precision_of(structure.unflatten(plain)):
-        return lower(context.replace(avals_in=plain), *values)
+        return mlir.lower_fun(run)(context.replace(avals_in=plain), *values)
 
 
-def _run_eagerly(*leaves: Array, **params: Any) -> list[Array]:
+def _run_eagerly(*leaves: Array, structure: PyTreeDef) -> list[Array]:
     # At a NaN in the results, `debug_nans` would run this again, and so on without end.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        return _jitted(**params)(*leaves)
+        return _jitted(structure)(*leaves)
 
 
 @functools.lru_cache(8)
-def _jitted(task: Task, structure: Any) -> Callable[..., list[Array]]:
-    return jax.jit(functools.partial(solve_p.bind, task=task, structure=structure))
+def _jitted(structure: PyTreeDef) -> Callable[..., list[Array]]:
+    return jax.jit(functools.partial(solve_p.bind, structure=structure))
 
 
-def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[Array], list[int]]:
+def _batch(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, structure: PyTreeDef
+) -> tuple[list[Array], list[int]]:
     """A mapped axis only makes more members."""
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     if jax.export.is_symbolic_dim(size):
@@ -103,7 +113,7 @@ def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[
             f"A solve cannot be mapped over the symbolic size {size}. Export it for a fixed number "
             "of members, or loop over them with jax.lax.map."
         )
-    flag, pairs = flag_of(structure.unflatten(leaves).problem), zip(leaves, axes, strict=True)
+    task, pairs = structure.unflatten(leaves), zip(leaves, axes, strict=True)
     leaves = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     one_slice = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     members = count_members(one_slice)
@@ -116,20 +126,18 @@ def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[
             size * members, *x.shape[2:]
         )
 
-    def split(x: Array, shape: Any) -> Array:
+    def split(x: Array, shape: jax.ShapeDtypeStruct) -> Array:
         x = x.reshape(size, members, *x.shape[1:])
         return x if len(shape) == members else x.sum(axis=1, keepdims=True)
 
-    operands = structure.unflatten([merged(*pair) for pair in enumerate(leaves)])
-    if flag is not None:
-        operands = operands._replace(problem=operands.problem.replace(flag=flag))
-    results = perform(task, operands)
-    results = jax.tree.leaves(jax.tree.map(split, results, _shapes(task, structure, one_slice)))
+    whole = structure.unflatten([merged(*pair) for pair in enumerate(leaves)])
+    results = perform(whole.replace(stop_flag=task.stop_flag))
+    results = jax.tree.leaves(jax.tree.map(split, results, _shapes(structure, one_slice)))
     return results, [0] * len(results)
 
 
 solve_p.def_impl(_run_eagerly)
 solve_p.def_abstract_eval(_abstract)
 batching.primitive_batchers[solve_p] = _batch
-mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=False))
-mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=True), platform="cpu")
+for _backend in BACKENDS:
+    mlir.register_lowering(solve_p, functools.partial(_lower, _backend), _backend.platform)

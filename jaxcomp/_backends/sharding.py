@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
 
 
 def vary_alike(values: Sequence[Array]) -> list[Array]:
@@ -18,7 +19,7 @@ def vary_alike(values: Sequence[Array]) -> list[Array]:
     return [lax.pcast(x, names, to="varying") if names else x for x, names in pairs]
 
 
-def type_like(model: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def type_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike) -> ShapedArray:
     """The type of an unsharded array that differs between devices as `model` does."""
     sharding = model.sharding.update(spec=PartitionSpec())
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)

@@ -1,59 +1,71 @@
-"""What every step controller provides. Each keeps its own state, its `pace`, in the loop."""
+"""What every step controller provides."""
 
 from __future__ import annotations
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+
+from .._types import FlatState, Mask, PyTree, Time
+
+ControllerState: TypeAlias = PyTree  # each controller has its own kind, with lanes last
 
 
-class Trial(NamedTuple):
-    """An attempted step, as a controller sees it."""
+class Tangent(NamedTuple):
+    """In a run for derivatives, a typical change of y. Its error is controlled with that of y."""
 
-    t: Array
-    t_end: Array
-    y: Array
-    y_next: Array
-    error: Array | None  # the size of the estimate in each component
-    usable: Array  # finite, and converged
-    # In a run for derivatives: a typical tangent, and the size of the estimate of its error.
-    tangent: tuple[Array, Array] | None = None
+    y: FlatState
+    y_next: FlatState
+    error: FlatState
 
 
-class Verdict(NamedTuple):
-    accepted: Array
-    pace: Any
-    stuck: Array  # no other step is left to try
+class Proposal(NamedTuple):
+    """A step that is yet to be judged."""
+
+    t: Time
+    t_end: Time
+    y: FlatState
+    y_next: FlatState
+    error: FlatState | None  # the size of the estimate in each component
+    usable: Mask  # finite, and converged
+    diverged: Mask
+    memory: PyTree  # the method's, for the next step
+    tangent: Tangent | None = None
 
 
 class Controller(eqx.Module):
     @abc.abstractmethod
-    def start(self, t: Array, y: Array, slope: Array) -> Any:
-        """The first pace."""
+    def start(self, t: Time, y: FlatState, slope: FlatState) -> ControllerState: ...
 
     @abc.abstractmethod
-    def aim(self, pace: Any, t: Array, direction: Array, stop: Array) -> tuple[Array, Array]:
+    def aim(
+        self, state: ControllerState, t: Time, direction: Time, stop: Time
+    ) -> tuple[Time, Mask]:
         """Where the next step should end, and whether it should end at `stop` instead."""
 
     @abc.abstractmethod
-    def judge(self, pace: Any, trial: Trial) -> Verdict: ...
+    def judge(self, state: ControllerState, proposal: Proposal) -> tuple[Mask, ControllerState]:
+        """Whether to accept the step, and the state to go on with."""
 
-    def interrupted(self, before: Any, after: Any) -> Any:
-        """The pace when an accepted step is cut short at a root."""
+    def can_retry(self, state: ControllerState, t: Time) -> Mask:
+        """Whether a shorter step is left to try, if the one from this state is rejected."""
+        return jnp.zeros(t.shape, bool)
+
+    def interrupted(self, before: ControllerState, after: ControllerState) -> ControllerState:
+        """The state to go on with when an accepted step is cut short at a root."""
         return before
 
-    def scale(self, y: Array) -> Array | None:
+    def scale(self, y: FlatState) -> FlatState | None:
         """The size of a negligible change in each component, if the controller has a view."""
         return None
 
-    def too_fine(self, y: Array) -> Array:
+    def too_fine(self, y: FlatState) -> Mask:
         """Whether the accuracy asked for is beyond the dtype."""
         return jnp.zeros(y.shape[1:], bool)
 
 
-def resolution(t: Array) -> Array:
+def resolution(t: Time) -> Time:
     """The shortest step that a time of this size can take without being mostly round-off."""
     return 2 * jnp.finfo(t.dtype).eps * jnp.abs(t)

@@ -6,30 +6,35 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .controller import Controller, Trial, Verdict, resolution
+from .._types import FlatState, Mask, Time
+from .controller import Controller, Proposal, resolution
 
 
 class Paper(Controller):
     """Accepts every step and puts no bound on growth, so it can miss the tolerance by far.
 
     Unlike the printed algorithm, it advances by the step it took and lands on the final time.
+    Its state is the length of the next step.
     """
 
     tol: Array
     dt0: Array
-    dt_max: Array
+    dt_max: Time
     base_order: int = eqx.field(static=True)
 
-    def start(self, t: Array, y: Array, slope: Array) -> Array:
+    def start(self, t: Time, y: FlatState, slope: FlatState) -> Array:
         return jnp.broadcast_to(jnp.minimum(self.dt0, self.dt_max), t.shape)
 
-    def aim(self, pace: Array, t: Array, direction: Array, stop: Array) -> tuple[Array, Array]:
-        return t + direction * pace, direction * (stop - t) <= pace
+    def aim(self, state: Array, t: Time, direction: Array, stop: Array) -> tuple[Array, Array]:
+        return t + direction * state, direction * (stop - t) <= state
 
-    def judge(self, pace: Array, trial: Trial) -> Verdict:
-        assert trial.error is not None
-        error, length = jnp.linalg.norm(trial.error, axis=0), jnp.abs(trial.t_end - trial.t)
-        proposal = 0.9 * length * (self.tol / error) ** (1 / (self.base_order + 1))
-        accepted = trial.usable & (pace > resolution(trial.t))
-        proposal = jnp.where(length > 0, jnp.minimum(proposal, self.dt_max), pace)
-        return Verdict(accepted, jnp.where(accepted, proposal, pace), ~accepted)
+    def judge(self, state: Array, proposal: Proposal) -> tuple[Mask, Time]:
+        assert proposal.error is not None
+        error, length = (
+            jnp.linalg.norm(proposal.error, axis=0),
+            jnp.abs(proposal.t_end - proposal.t),
+        )
+        wanted = 0.9 * length * (self.tol / error) ** (1 / (self.base_order + 1))
+        accepted = proposal.usable & (state > resolution(proposal.t))
+        wanted = jnp.where(length > 0, jnp.minimum(wanted, self.dt_max), state)
+        return accepted, jnp.where(accepted, wanted, state)

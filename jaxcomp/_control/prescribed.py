@@ -6,32 +6,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.rows import read_rows
-from .controller import Controller, Trial, Verdict, resolution
+from .._types import FlatState, Mask, Time
+from .controller import Controller, Proposal, resolution
 
 
 class Fixed(Controller):
-    """The grid `t0 + k dt`. A stop or a root adds a point to it. The pace is the next k."""
+    """The grid `t0 + k dt`. A stop or a root adds a point to it. The state is the next k."""
 
-    t0: Array
+    t0: Time
     dt: Array  # signed
 
-    def start(self, t: Array, y: Array, slope: Array) -> Array:
+    def start(self, t: Time, y: FlatState, slope: FlatState) -> Array:
         return jnp.ones(t.shape, jnp.int32)
 
-    def aim(self, pace: Array, t: Array, direction: Array, stop: Array) -> tuple[Array, Array]:
-        target = self._point(pace)
+    def aim(self, state: Array, t: Time, direction: Array, stop: Array) -> tuple[Array, Array]:
+        target = self._point(state)
         return target, direction * (stop - target) <= self._rounding(target)
 
-    def judge(self, pace: Array, trial: Trial) -> Verdict:
-        target = self._point(pace)
-        on_grid = jnp.abs(trial.t_end - target) <= self._rounding(target)
-        accepted = trial.usable & (target != self._point(pace - 1))
-        return Verdict(accepted, pace + (accepted & on_grid), ~accepted)
+    def judge(self, state: Array, proposal: Proposal) -> tuple[Mask, Array]:
+        target = self._point(state)
+        on_grid = jnp.abs(proposal.t_end - target) <= self._rounding(target)
+        accepted = proposal.usable & (target != self._point(state - 1))
+        return accepted, state + (accepted & on_grid)
 
     def _point(self, k: Array) -> Array:
         return self.t0 + k.astype(self.dt.dtype) * self.dt
 
-    def _rounding(self, t: Array) -> Array:
+    def _rounding(self, t: Time) -> Array:
         return jnp.minimum(2 * resolution(jnp.abs(t) + jnp.abs(self.t0)), jnp.abs(self.dt) / 4)
 
 
@@ -41,20 +42,18 @@ class Replay(Controller):
     ends: Array  # (steps, lanes), padded with NaN
     original: Controller
 
-    def start(self, t: Array, y: Array, slope: Array) -> Array:
+    def start(self, t: Time, y: FlatState, slope: FlatState) -> Array:
         return jnp.zeros(t.shape, jnp.int32)
 
-    def aim(self, pace: Array, t: Array, direction: Array, stop: Array) -> tuple[Array, Array]:
-        target = read_rows(self.ends, pace)
+    def aim(self, state: Array, t: Time, direction: Array, stop: Array) -> tuple[Array, Array]:
+        target = read_rows(self.ends, state)
         return target, ~(direction * (stop - target) > 0)
 
-    def judge(self, pace: Array, trial: Trial) -> Verdict:
-        return Verdict(
-            trial.usable, pace + (trial.usable & (trial.t_end != trial.t)), ~trial.usable
-        )
+    def judge(self, state: Array, proposal: Proposal) -> tuple[Mask, Array]:
+        return proposal.usable, state + (proposal.usable & (proposal.t_end != proposal.t))
 
     def interrupted(self, before: Array, after: Array) -> Array:
         return after
 
-    def scale(self, y: Array) -> Array | None:
+    def scale(self, y: FlatState) -> Array | None:
         return self.original.scale(y)

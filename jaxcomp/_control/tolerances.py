@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._types import FlatState
+
 # Derivatives are allowed this many tolerances, so that they seldom shorten a step for no gain.
 _DERIVATIVE_SLACK = 4.0
 
@@ -14,31 +16,31 @@ class Tolerances(eqx.Module):
     rtol: Array  # (lanes,)
     atol: Array  # (size, lanes)
 
-    def scale(self, y: Array) -> Array:
+    def scale(self, y: FlatState) -> Array:
         """The error that each component may have."""
         return self.atol + self.rtol * jnp.abs(y) + jnp.finfo(y.dtype).tiny
 
-    def measure(self, error: Array, y: Array, y_next: Array) -> Array:
+    def measure(self, error: Array, y: FlatState, y_next: FlatState) -> Array:
         """The worst component's error in tolerances, so that no quiet component can hide it."""
         return largest(error / self.scale(jnp.maximum(jnp.abs(y), jnp.abs(y_next))))
 
-    def measure_derivative(self, error: Array, y: Array, tangent: Array) -> Array:
+    def measure_derivative(self, error: Array, y: FlatState, tangent: Array) -> Array:
         """The same for a derivative, which may outgrow y without limit."""
         allowed = self.scale(y) + self.precision(y) * jnp.abs(tangent)
         ratio = error / (_DERIVATIVE_SLACK * allowed)
         return largest(jnp.where(jnp.isfinite(ratio), ratio, 0))
 
-    def precision(self, y: Array) -> Array:
+    def precision(self, y: FlatState) -> Array:
         """The relative accuracy that is asked for: `rtol`, or else what `atol` amounts to."""
         eps, digits = jnp.finfo(y.dtype).eps, largest(jnp.abs(y) / self.scale(y))
         implied = jnp.where(digits > 100, 1 / jnp.maximum(digits, 1), eps**0.5)
         return jnp.maximum(jnp.where(self.rtol > 0, self.rtol, implied), 100 * eps)
 
-    def typical(self, y: Array) -> Array:
+    def typical(self, y: FlatState) -> Array:
         """The size of each component, or the size below which the tolerance stops following it."""
         return jnp.maximum(self.scale(y) / self.precision(y), jnp.abs(y))
 
-    def too_fine(self, y: Array) -> Array:
+    def too_fine(self, y: FlatState) -> Array:
         """Whether merely rounding y would break the tolerance."""
         return jnp.any(self.scale(y) < 0.5 * jnp.finfo(y.dtype).eps * jnp.abs(y), axis=0)
 

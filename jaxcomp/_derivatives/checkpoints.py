@@ -8,7 +8,7 @@ free. All passes run the same compiled code, so a replay repeats every decision 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._loop import interrupt
+from .._types import PyTree
+
+State = TypeVar("State")
+Value = TypeVar("Value")
 
 _MEMORY = 4 << 20  # bytes; small states get more slots, since replays then cost more than memory
 _MIN_SLOTS, _MAX_SLOTS = 64, 1024
@@ -23,25 +27,27 @@ _UNKNOWN = np.iinfo(np.int32).max
 
 
 class _Stack(NamedTuple):
-    states: Any  # (slots, ...)
+    states: PyTree  # (slots, ...)
     iterations: Array  # of the state in each slot
     slots: Array  # the slots in use, oldest state first, then the free ones
     height: Array
 
 
 def reverse_loop(
-    is_running: Callable[[Any], Array],
-    advance: Callable[[Any], Any],
-    first: Any,
-    seed: Callable[[Any], Any],
-    retreat: Callable[[Any, Any, Any], Any],
-) -> tuple[Any, Any]:
+    is_running: Callable[[State], Array],
+    advance: Callable[[State], State],
+    first: State,
+    seed: Callable[[State], Value],
+    retreat: Callable[[State, State, Value], Value],
+) -> tuple[State, Value]:
     """Run `advance` from `first` to the end, then fold `retreat(state, next_state, value)` back.
 
     The fold starts from `seed(last state)`. Returns the last state and the final value.
     """
 
-    def visit(carry: Any) -> Any:
+    def visit(
+        carry: tuple[_Stack, Array, State, State, Value],
+    ) -> tuple[_Stack, Array, State, State, Value]:
         stack, goal, later, last, value = carry
         stack, reached, state = _sweep(is_running, advance, stack, goal)
         last, value = lax.cond(
@@ -55,7 +61,7 @@ def reverse_loop(
     return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3:]
 
 
-def _empty_stack(first: Any) -> _Stack:
+def _empty_stack(first: PyTree) -> _Stack:
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(first))
     count = int(np.clip(_MEMORY // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
@@ -65,8 +71,11 @@ def _empty_stack(first: Any) -> _Stack:
 
 
 def _sweep(
-    is_running: Callable[[Any], Array], advance: Callable[[Any], Any], stack: _Stack, goal: Array
-) -> tuple[_Stack, Array, Any]:
+    is_running: Callable[[State], Array],
+    advance: Callable[[State], State],
+    stack: _Stack,
+    goal: Array,
+) -> tuple[_Stack, Array, State]:
     """Advance from the latest kept state to iteration `goal`, or to the end, keeping states."""
     capacity = len(stack.slots)
     stack = stack._replace(height=stack.height - (_at(stack.iterations, _top(stack)) > goal))
@@ -74,7 +83,7 @@ def _sweep(
     distance = goal - origin
     spacing = jnp.where(distance <= free, 1, lax.div(distance, jnp.maximum(free >> 1, 1)) + 1)
 
-    def go_on(carry: Any) -> Any:
+    def go_on(carry: tuple[_Stack, Array, Array, State]) -> tuple[_Stack, Array, Array, State]:
         stack, spacing, count, state = carry
         is_full = (goal == _UNKNOWN) & (stack.height == capacity // 2)
         due = (lax.rem(count - origin, spacing) == 0) & (count > origin)
@@ -96,7 +105,7 @@ def _thinned(slots: Array, height: Array) -> tuple[Array, Array]:
     return jnp.concatenate([slots[:half:2], slots[1:half:2], slots[half:]]), height >> 1
 
 
-def _push(stack: _Stack, due: Array, count: Array, state: Any) -> _Stack:
+def _push(stack: _Stack, due: Array, count: Array, state: PyTree) -> _Stack:
     """The state always goes to the next free slot, which is taken only if it is due."""
     slot = _at(stack.slots, stack.height)
 

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop.problem import Problem, leaves_at, select
-from .._loop.saving import Smooth
+from .._loop.problem import Problem, Tree, leaves_at, select
+from .._loop.saving import Trajectory
 from .._loop.state import State
 from .._loop.status import Status
+from .._types import FlatState, Mask, Time
 
 
 class Cotangents(NamedTuple):
-    t: Array
-    y: Array
+    t: Time
+    y: FlatState
     params: list[Array]
     stop_times: Array
     save_times: Array | None
     pending_saves: Array | None  # how many save times lie behind
-    counted: Array  # False in a failed lane whose results nobody used
+    counted: Mask  # False in a failed lane whose results nobody used
 
 
 class Pullback(NamedTuple):
     problem: Problem
     positions: tuple[int, ...]  # of the functions' parameters, among the leaves of the problem
-    given: Smooth  # the cotangents of the results
+    given: Trajectory  # the cotangents of the results
 
 
-def _used(cotangent: Array | None, where: Any = True) -> Any:
+def _used(cotangent: Array | None, where: Array | bool = True) -> Array | bool:
     """Lanes that depend on a result. Masking a failed member leaves a cotangent of 0 or NaN."""
     if cotangent is None:
         return False
@@ -65,7 +66,7 @@ def _num_saved(problem: Problem, last: State) -> Array:
 def is_spoiled(task: Pullback, last: State) -> Array:
     """Lanes whose gradient is NaN, because it involves a result that was not reached."""
     problem, given = task.problem, task.given
-    assert problem.guide is not None
+    assert problem.primal is not None
     used = _used(given.y)
     if problem.save_times is not None and given.ys is not None:
         rows = jnp.arange(len(given.ys))[:, None]
@@ -74,7 +75,7 @@ def is_spoiled(task: Pullback, last: State) -> Array:
         )
         used |= _used(in_order, (rows >= _num_saved(problem, last))[:, None])
     # This run may fail where the solve did not, and then has no derivative to offer at all.
-    fell_short = problem.guide.status <= Status.EVENT
+    fell_short = problem.primal.status <= Status.EVENT
     return (last.status > Status.EVENT) & (used | fell_short)
 
 
@@ -84,11 +85,11 @@ def spoil(cotangent: Array, spoiled: Array) -> Array:
     return cotangent * factor.astype(cotangent.dtype)
 
 
-def masked(mask: Array, tree: Any) -> Any:
+def masked(mask: Array, tree: Tree) -> Tree:
     return select(mask, tree, jax.tree.map(jnp.zeros_like, tree))
 
 
-def accumulate(mask: Array, totals: Any, terms: Any) -> Any:
+def accumulate(mask: Array, totals: Tree, terms: Tree) -> Tree:
     def add(total: Array, term: Array) -> Array:
         return total + (jnp.where(mask, term, 0) if term.shape[-1] == len(mask) else term)
 

@@ -20,7 +20,7 @@ from .._control.tolerances import Tolerances
 from .._loop import interrupt
 from .._loop.loop import iterate
 from .._loop.probe import Probe, generic
-from .._loop.problem import Problem, leaves_at, select, with_leaves
+from .._loop.problem import Problem, leaves_at, numbered, select, with_leaves
 from .._loop.state import State
 from .._loop.status import RUNNING
 from .._loop.update import first_state
@@ -29,6 +29,7 @@ from .._methods.implicit import ImplicitRungeKutta, RadauIIA, linear
 from .._methods.method import Method
 from .._methods.runge_kutta import BS3
 from .._tracing.primitives import names
+from .._types import FlatState, PyTree, Time
 
 _RTOL = 3e-2
 _MAX_LOOSENING = 2e3  # of atol, since small components may matter to the others
@@ -51,8 +52,8 @@ class Findings(NamedTuple):
 
 def survey(problem: Problem, probed: tuple[int, ...]) -> tuple[Probe, dict[int, Array]]:
     """The probe, and by position the entries of leaves by which the solution has no derivative."""
-    numbered = jax.tree.unflatten(jax.tree.structure(problem), range(len(jax.tree.leaves(problem))))
-    stepping = jax.tree.leaves((numbered.field, numbered.method))
+    places: PyTree = numbered(problem)
+    stepping = jax.tree.leaves((places.field, places.method))
     positions = tuple(p for p in probed if p in stepping)
     lanes = len(problem.t0)
     values = [
@@ -69,7 +70,7 @@ def survey(problem: Problem, probed: tuple[int, ...]) -> tuple[Probe, dict[int, 
     probe = Probe(positions, directions, generic(problem.y0, 0) * found.size)
     if not _may_be_vertical(problem):
         return probe, {}
-    return probe, dict(zip((numbered.y0, *positions), jax.tree.leaves(found.singular), strict=True))
+    return probe, dict(zip((places.y0, *positions), jax.tree.leaves(found.singular), strict=True))
 
 
 def _ordinary_change(value: Array, effect: Array, share: float) -> Array:
@@ -93,9 +94,9 @@ def _explore(problem: Problem, positions: tuple[int, ...]) -> Findings:
 
     def is_running(state: State) -> Array:
         running = (state.status == RUNNING) & (state.num_steps + state.num_rejected < _MAX_ATTEMPTS)
-        if problem.guide is None:
+        if problem.primal is None:
             return running
-        return running & (problem.direction * (problem.guide.t - state.t) > 0)
+        return running & (problem.direction * (problem.primal.t - state.t) > 0)
 
     def advance(carry: tuple[State, Findings]) -> tuple[State, Findings]:
         state, found = carry
@@ -143,7 +144,7 @@ def _noted(
     size = tolerances.typical(jnp.maximum(jnp.abs(before.y), jnp.abs(after.y)))
     is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
     weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
-    step = _Sample(problem, positions, before.watch.held_modes, before.t + _INSIDE * tau, tau)
+    step = _Sample(problem, positions, before.events.held_modes, before.t + _INSIDE * tau, tau)
     # Beside the solution, so that an effect that is only round-off at rest is not taken for real.
     offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
     beside = y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
@@ -166,21 +167,21 @@ class _Sample(NamedTuple):
     problem: Problem
     positions: tuple[int, ...]
     modes: Array
-    t: Array
-    tau: Array
+    t: Time
+    tau: Time
 
     @property
     def values(self) -> list[Array]:
         return leaves_at(self.problem, self.positions)
 
-    def increment(self, y: Array, values: list[Array]) -> Array:
+    def increment(self, y: FlatState, values: list[Array]) -> Array:
         varied = with_leaves(self.problem, self.positions, values)
         base, field = _base(varied.method), varied.field_in(self.modes)
         if isinstance(base, Flow):
             return base.step(field, self.t - _INSIDE * self.tau, y, self.tau).y - y
         return self.tau * field(self.t, y)
 
-    def pull(self, y: Array, values: list[Array], weights: Array) -> tuple[Array, Inputs]:
+    def pull(self, y: FlatState, values: list[Array], weights: Array) -> tuple[Array, Inputs]:
         """The increment, and the weighted sum of its derivatives."""
         try:
             increment, pullback = jax.vjp(self.increment, y, values)
@@ -188,7 +189,7 @@ class _Sample(NamedTuple):
         except (NotImplementedError, ValueError):  # some fields have forward derivatives only
             return self.increment(y, values), jax.tree.map(jnp.zeros_like, (y, values))
 
-    def damped(self, y: Array, weights: Array) -> Array:
+    def damped(self, y: FlatState, weights: Array) -> Array:
         """The weights for an implicit Euler step, in which stiff components respond little."""
         if not isinstance(_base(self.problem.method), ImplicitRungeKutta):
             return weights
@@ -199,7 +200,7 @@ class _Sample(NamedTuple):
 
 
 def _pull_and_find_singularities(
-    step: _Sample, point: tuple[Array, list[Array], Array], y: Array, found: Findings
+    step: _Sample, point: tuple[Array, list[Array], Array], y: FlatState, found: Findings
 ) -> tuple[Inputs, Findings]:
     """Also note the zeros at which a slope is infinite for a whole step, and what could move them.
 
@@ -235,7 +236,9 @@ def _pull_and_find_singularities(
 def _duration(problem: Problem) -> Array:
     """An event may end the solve long before t1."""
     assert isinstance(problem.control, Adaptive)
-    return problem.control.span if problem.guide is None else jnp.abs(problem.guide.t - problem.t0)
+    return (
+        problem.control.span if problem.primal is None else jnp.abs(problem.primal.t - problem.t0)
+    )
 
 
 def _together(a: Array, b: Array) -> Array:

@@ -10,8 +10,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,11 +21,12 @@ from .._control.adaptive import Adaptive
 from .._control.prescribed import Replay
 from .._loop.loop import integrate
 from .._loop.probe import Probe
-from .._loop.problem import Guide, Problem, leaves_at, with_leaves
-from .._loop.saving import Smooth
+from .._loop.problem import Primal, Problem, leaves_at, with_leaves
+from .._loop.saving import FlatSolution, Trajectory
 from .._loop.status import Status
 from .._tracing.function import Function
 from .._tracing.rewrites.domains import with_tolerant_edges
+from .._types import PyTree
 from .reverse import pull_back
 from .survey import survey
 
@@ -34,51 +36,53 @@ _EXTRA_STEPS = 1_000_000
 _MAX_SPREAD = 64
 
 
-class Operands(NamedTuple):
+Direction: TypeAlias = dict[int, Array]  # a change of some of a problem's leaves, by position
+
+
+class Task(eqx.Module):
     problem: Problem
-    guide: Guide | None = None
-    directions: tuple[dict[int, Any], ...] = ()  # each by position among the problem's leaves
-    cotangent: Smooth | None = None
+    directions: tuple[Direction, ...] = ()
+    cotangent: Trajectory | None = None
+    stop_flag: Array | None = None  # see `_loop/interrupt.py`
+    # The leaves that are being differentiated, and those among them whose cotangents are wanted.
+    probed: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    pulled: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def replace(self, **changes: PyTree) -> Task:
+        return dataclasses.replace(self, **changes)
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    probed: tuple[int, ...] | None = None  # the leaves that are being differentiated
-    pulled: tuple[int, ...] = ()  # the leaves whose cotangents are wanted
+def run_task(task: Task, lanes: int) -> PyTree:
+    """A `FlatSolution`, the derivative of its trajectory, or the cotangents of `pulled`."""
+    problem, directions = task.problem, task.directions
+    if task.probed is None:
+        return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
+    order = max(1, len(directions) + bool(task.pulled))
 
-    def run(self, operands: Operands, lanes: int) -> Any:
-        """An `Outcome`, the derivative of its smooth part, or the cotangents of `pulled`."""
-        problem, guide, directions, cotangent = operands
-        if self.probed is None:
-            return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
-        order = max(1, len(directions) + bool(self.pulled))
+    def prepared(given: Problem) -> Problem:
+        return _for_derivatives(_with_tolerant_edges(_in_all_lanes(given, lanes)), order)
 
-        def prepared(given: Problem) -> Problem:
-            return _for_derivatives(_with_tolerant_edges(_in_all_lanes(given, lanes)), guide, order)
+    # Positions are those among the leaves of the problem as it was given, unless moved.
+    frozen = prepared(lax.stop_gradient(problem))
+    move = functools.partial(_moved, problem, frozen)
+    probe, singular = None, dict[int, Array]()
+    if isinstance(frozen.control, Adaptive):
+        probe, singular = survey(frozen, tuple(map(move, task.probed)))
 
-        # Positions are those among the leaves of the problem as it was given, unless moved.
-        frozen = prepared(lax.stop_gradient(problem))
-        move = functools.partial(_moved, problem, frozen)
-        probe, singular = None, dict[int, Array]()
-        if isinstance(frozen.control, Adaptive):
-            probe, singular = survey(frozen, tuple(map(move, self.probed)))
+    def compute(given: Problem, /) -> PyTree:
+        if task.cotangent is not None:
+            pulled = tuple(map(move, task.pulled))
+            found = _pulled(prepared(given), probe, pulled, task.cotangent)
+            return [_void(x, singular.get(p)) for p, x in zip(pulled, found, strict=True)]
+        solution = integrate(prepared(given), probe)
+        return solution if problem.primal is None else _vouched(solution, problem.primal)
 
-        def compute(given: Problem) -> Any:
-            if cotangent is not None:
-                pulled = tuple(map(move, self.pulled))
-                found = _pulled(prepared(given), probe, pulled, cotangent)
-                return [_void(x, singular.get(p)) for p, x in zip(pulled, found, strict=True)]
-            outcome = integrate(prepared(given), probe)
-            return outcome if guide is None else _vouched(outcome.smooth, outcome.status, guide)
-
-        for direction in directions:
-            compute = _differentiated(compute, direction)
-        results = compute(problem)
-        for position, change in (item for direction in directions for item in direction.items()):
-            if (entries := singular.get(move(position))) is not None:
-                asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
-                results = jax.tree.map(functools.partial(_void, mask=asked), results)
-        return results
+    results = functools.reduce(_differentiated, directions, compute)(problem)
+    for position, change in (item for direction in directions for item in direction.items()):
+        if (entries := singular.get(move(position))) is not None:
+            asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
+            results = jax.tree.map(functools.partial(_void, mask=asked), results)
+    return results
 
 
 def _void(x: Array, mask: Array | None) -> Array:
@@ -113,32 +117,32 @@ def _moved(old: Problem, new: Problem, position: int) -> int:
     return position if position < before else position + after - before
 
 
-def _for_derivatives(problem: Problem, guide: Guide | None, order: int) -> Problem:
-    def is_function(x: Any) -> bool:
+def _for_derivatives(problem: Problem, order: int) -> Problem:
+    def is_function(x: object) -> bool:
         return isinstance(x, Function)
 
     problem = jax.tree.map(
         lambda x: x.for_derivatives() if is_function(x) else x, problem, is_leaf=is_function
     )
     problem = problem.replace(derivative_order=order)
-    if guide is None:
+    if problem.primal is None:
         return problem
     control = problem.control
-    if guide.step_ends is not None:
-        control = Replay(guide.step_ends, control)
+    if problem.primal.step_ends is not None:
+        control = Replay(problem.primal.step_ends, control)
     max_steps = jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS
-    return problem.replace(guide=guide, control=control, max_steps=max_steps)
+    return problem.replace(control=control, max_steps=max_steps)
 
 
-def _vouched(smooth: Smooth, status: Array, guide: Guide) -> Smooth:
+def _vouched(solution: FlatSolution, primal: Primal) -> Trajectory:
     """NaN where this run failed although the solve did not."""
-    fell_short = (status > Status.EVENT) & (guide.status <= Status.EVENT)
-    factor = jnp.where(fell_short, jnp.nan, jnp.ones_like(smooth.t))
-    return jax.tree.map(lambda x: x * factor, smooth)
+    fell_short = (solution.status > Status.EVENT) & (primal.status <= Status.EVENT)
+    factor = jnp.where(fell_short, jnp.nan, jnp.ones_like(solution.trajectory.t))
+    return jax.tree.map(lambda x: x * factor, solution.trajectory)
 
 
 def _pulled(
-    problem: Problem, probe: Probe | None, positions: tuple[int, ...], cotangent: Smooth
+    problem: Problem, probe: Probe | None, positions: tuple[int, ...], cotangent: Trajectory
 ) -> list[Array]:
     lanes = len(problem.t0)
     values = leaves_at(problem, positions)
@@ -148,14 +152,17 @@ def _pulled(
     return pull_back(problem, probe, positions, cotangent)
 
 
-def _differentiated(compute: Callable[[Problem], Any], direction: dict[int, Array]) -> Any:
+def _differentiated(
+    compute: Callable[[Problem], PyTree], direction: Direction
+) -> Callable[[Problem], PyTree]:
     positions = tuple(direction)
 
-    def derivative(problem: Problem) -> Any:
+    def derivative(problem: Problem) -> PyTree:
         pairs = zip(leaves_at(problem, positions), direction.values(), strict=True)
         primals, tangents = zip(*(jnp.broadcast_arrays(x, v) for x, v in pairs), strict=True)
-        return jax.jvp(lambda *xs: compute(with_leaves(problem, positions, xs)), primals, tangents)[
-            1
-        ]
+        _, change = jax.jvp(
+            lambda *xs: compute(with_leaves(problem, positions, xs)), primals, tangents
+        )
+        return change
 
     return derivative

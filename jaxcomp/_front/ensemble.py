@@ -4,34 +4,37 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
+from jax import Array
 from jax.sharding import Mesh
 
-from .._backends.calls import meshes as devices
-from .._backends.calls import threads
-from .._backends.calls.members import Members, solve_members
+from .._backends.calls.ensembles import run_ensemble
 from .._backends.calls.modes import without_debug_modes
-from .._backends.calls.running import run
-from .code.traced import Traced
-from .inputs.axes import Split, split_members, with_floats
+from .._types import Args, SpanLike, VectorField, Y
+from .calling import make_call
+from .code.functions import Code
+from .code.traced import TracedCode, naming_own_lines, trace_code
+from .inputs.axes import InAxes, split_members, with_floats
+from .inputs.checks import check_request
+from .inputs.options import Options, listing_options
 from .inputs.request import Request, make_request
 from .inputs.tables import Form, in_first_form_that_works, in_form
 from .results.failure import checked
 from .results.solution import Solution
 
 
+@listing_options
 def ensemble(
-    f: Callable[..., Any],
-    span: Any,
-    y0: Any,
-    args: Any = None,
+    f: VectorField,
+    span: SpanLike,
+    y0: Y,
+    args: Args = None,
     *,
-    in_axes: Any = (0, None),
+    in_axes: InAxes = (0, None),
     mesh: Mesh | None = None,
     throw: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Solution:
     """Solve for many members, each with its own steps and its own status.
 
@@ -43,24 +46,29 @@ def ensemble(
         **options: Those of `solve`.
     """
 
-    def prepare(args: Any, form: Form) -> tuple[Request, Traced, Split]:
-        split = split_members(y0, args, in_axes, form)
-        request, code = make_request(f, span, split.y0, in_form(split.args, form), **options)
-        return request, Traced(code, request.y0), split
+    def prepare(args: Args, form: Form) -> tuple[Request, Code, TracedCode, dict[int, Array]]:
+        one_y0, one_args, mapped = split_members(y0, args, in_axes, form)
+        request, code = make_request(f, span, one_y0, in_form(one_args, form), options)
+        check_request(request)
+        return request, code, trace_code(code, request.y0), mapped
+
+    def prepared(args: Args) -> tuple[Request, Code, TracedCode, dict[int, Array]]:
+        return in_first_form_that_works(args, functools.partial(prepare, args))
+
+    def run(traced: TracedCode) -> Solution:
+        return run_ensemble(make_call(request, traced, mapped), mesh, _result_size(request, traced))
 
     with without_debug_modes():
-        request, traced, split = in_first_form_that_works(args, functools.partial(prepare, args))
-        if traced.has_integer_power:
+        request, code, traced, mapped = prepared(args)
+        if traced.variant.has_integer_power:
             with contextlib.suppress(TypeError, IndexError):  # the integers are needed as such too
-                as_floats = functools.partial(prepare, with_floats(args))
-                request, traced, split = in_first_form_that_works(args, as_floats)
-        solution = traced.use(lambda code: _solve(Members.of(request, code, split.mapped), mesh))
+                request, code, traced, mapped = prepared(with_floats(args))
+        solution = naming_own_lines(run, traced, code, request.y0)
     return checked(solution, throw)
 
 
-def _solve(members: Members, given_mesh: Mesh | None) -> Solution:
-    if (mesh := devices.mesh_for(members, given_mesh)) is not None:
-        return devices.solve_on_mesh(members, mesh)
-    if threads.would_help(members):
-        return threads.solve_in_threads(members)
-    return run(solve_members, members, members.request, members.code)
+def _result_size(request: Request, code: TracedCode) -> int:
+    times = 0 if request.save_times is None else len(request.save_times)
+    states = 1 + request.capacity + sum(event.keep for event in request.events)
+    observed = times + request.capacity * request.saves_steps
+    return states * code.variant.layout.size + observed * code.variant.saved.size

@@ -2,43 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Unpack
 
+from .._backends.calls.call import run
 from .._backends.calls.modes import without_debug_modes
-from .._backends.calls.running import run
-from .._methods.method import Method
-from .build import solve_request
-from .code.traced import Traced
+from .._types import Args, SpanLike, VectorField, Y
+from .calling import make_call
+from .code.traced import run_code
 from .inputs.arrays import as_state
-from .inputs.event import Event
+from .inputs.checks import check_request
+from .inputs.options import Options, listing_options
 from .inputs.request import make_request
-from .inputs.tables import in_first_form_that_works, in_form
 from .results.failure import checked
 from .results.solution import Solution
 
 
+@listing_options
 def solve(
-    f: Callable[..., Any],
-    span: Any,
-    y0: Any,
-    args: Any = None,
+    f: VectorField,
+    span: SpanLike,
+    y0: Y,
+    args: Args = None,
     *,
-    method: Method | None = None,
-    rtol: Any = None,
-    atol: Any = None,
-    dt: Any = None,
-    dt0: Any = None,
-    dt_max: Any = None,
-    saveat: Any = None,
-    save: Callable[..., Any] | None = None,
-    dense: bool = False,
-    stops: Any = (),
-    events: Event | Sequence[Event] = (),
-    max_steps: int | None = None,
-    controller: Literal["adaptive", "paper"] = "adaptive",
     throw: bool = True,
-    progress: bool = False,
+    **options: Unpack[Options],
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y0` over `span = (t0, t1)`, forwards or backwards.
 
@@ -62,26 +49,8 @@ def solve(
         throw: Whether a failure raises `SolveError`, or only shows in the solution's `status`.
         progress: Shows a progress bar.
     """
-    options: dict[str, Any] = {
-        "method": method,
-        "rtol": rtol,
-        "atol": atol,
-        "dt": dt,
-        "dt0": dt0,
-        "dt_max": dt_max,
-        "saveat": saveat,
-        "save": save,
-        "dense": dense,
-        "stops": stops,
-        "events": events,
-        "max_steps": max_steps,
-        "controller": controller,
-        "progress": progress,
-    }
     with without_debug_modes():
-        request, code = make_request(f, span, as_state(y0), args, **options)
-        traced = in_first_form_that_works(
-            args, lambda form: Traced(code._replace(args=in_form(args, form)), request.y0)
-        )
-        solution = traced.use(lambda code: run(solve_request, (request, code), request, code))
+        request, code = make_request(f, span, as_state(y0), args, options)
+        check_request(request)
+        solution = run_code(lambda traced: run(make_call(request, traced, {})), code, request.y0)
     return checked(solution, throw)

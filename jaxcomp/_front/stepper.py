@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +15,23 @@ from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout
+from .._types import AnyArray, Args, RealLike, VectorField, Y
+from .code.flat import flat_field, precision_of
 from .code.functions import Code, split_method
-from .code.traced import Traced, TracedCode
+from .code.traced import TracedCode, run_code
 from .inputs.arrays import as_scalar, as_state, working_dtype
 from .inputs.request import check_field, checked_method
-from .inputs.tables import in_first_form_that_works, in_form
-from .system import System, precision_of
 
 
 class StepState(NamedTuple):
     t: Array
-    y: Any
-    error: Any  # the last step's estimate, shaped like y; NaN if the method has none
+    y: Y
+    error: Y  # the last step's estimate, shaped like y; NaN if the method has none
 
 
 def stepper(
-    f: Callable[..., Any], method: Method | None = None, args: Any = None
-) -> tuple[Callable[[Any, Any], StepState], Callable[[StepState, Any], StepState]]:
+    f: VectorField, method: Method | None = None, args: Args = None
+) -> tuple[Callable[[RealLike, Y], StepState], Callable[[StepState, RealLike], StepState]]:
     """The pure functions `init(t0, y0)` and `step(state, tau)`.
 
     A state has `t`, `y` and `error`. A step is taken as asked: nothing is rejected, and no switch
@@ -40,24 +40,22 @@ def stepper(
     check_field(f)
     bare, flow = split_method(checked_method(method))
 
-    def init(t0: Any, y0: Any) -> StepState:
+    def init(t0: RealLike, y0: Y) -> StepState:
         y = jax.tree.map(jnp.asarray, as_state(y0))
         layout = Layout.of(y, working_dtype(y))
         no_error = layout.restore_magnitudes(jnp.zeros(layout.size, layout.dtype))
         return StepState(jnp.asarray(as_scalar(t0, "t0"), layout.dtype), y, no_error)
 
-    def step(state: StepState, tau: Any) -> StepState:
+    def step(state: StepState, tau: RealLike) -> StepState:
         y = as_state(state.y, "state.y")
         point = state.t, y, as_scalar(tau, "tau")
 
         def run(code: TracedCode) -> StepState:
-            program, leaves = compiled(_step, (code, bare, *point), code.variant.is_shared)
+            program, leaves = compiled(_step, (code, bare, *point), code.variant.is_cached)
             return program(leaves)
 
         with without_debug_modes():
-            after = in_first_form_that_works(
-                args, lambda form: Traced(Code(in_form(args, form), {("f", 0): f}, flow), y)
-            ).use(run)
+            after = run_code(run, Code(args, {("f", 0): f}, flow), y)
         # JAX's own alarm, for the state alone: an error that is NaN only means that there is none.
         return after._replace(y=jax.tree.map(_same, after.y)) if wants_alarms() else after
 
@@ -68,17 +66,17 @@ def _same(x: Array) -> Array:
     return x * 1
 
 
-def _step(given: tuple[TracedCode, Method, Array, Any, Array]) -> StepState:
+def _step(given: tuple[TracedCode, Method, Array, Y, AnyArray]) -> StepState:
     with precision_of(given[0]):
-        return _step_of(System(given[0], find_switches=False), *given[1:])
+        return _step_of(*given)
 
 
-def _step_of(system: System, method: Method, t: Array, y: Any, tau: Array) -> StepState:
-    layout, method = system.layout, system.method(method)
+def _step_of(code: TracedCode, method: Method, t: Array, y: Y, tau: AnyArray) -> StepState:
+    layout, (field, _, method) = code.variant.layout, flat_field(code, method, find_switches=False)
     t, tau = jnp.asarray(t, layout.dtype), jnp.asarray(tau, layout.dtype)
     one_lane = jax.tree.map(
         lambda x: jnp.expand_dims(x, -1),
-        (system.field.for_derivatives(), method, t, layout.flatten(y), tau),
+        (field.for_derivatives(), method, t, layout.flatten(y), tau),
     )
     field, method, *point = one_lane
     with numpy_promotion():

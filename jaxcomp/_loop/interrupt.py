@@ -8,60 +8,28 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .problem import Problem
-
 Carry = TypeVar("Carry")
-Value = TypeVar("Value")
 
-# Neither tasks nor the loop need know of the flag, so it goes round them while they are traced.
-_offered: contextvars.ContextVar[Array | None] = contextvars.ContextVar("offered", default=None)
+# Only the loops need know of the flag, so it goes round everything else while they are traced.
 _polled: contextvars.ContextVar[tuple[Array, Array] | None] = contextvars.ContextVar(
     "polled", default=None
 )
 
 
-class Interruptible(Problem):
-    flag: Array | None = None  # never reshaped, since a copy would not see it raised
-
-
 @contextlib.contextmanager
-def _holding(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
-    token = variable.set(value)
+def polling(flag: Array | None) -> Iterator[None]:
+    """In this context `while_loop` watches the flag. A reshaped copy would not see it raised."""
+    token = _polled.set(None if flag is None else (flag, _costly_zero(flag)))
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def offering(flag: Array | None) -> contextlib.AbstractContextManager[None]:
-    """A solve that is traced in this context watches `flag`, and so do its derivatives."""
-    return _holding(_offered, flag)
-
-
-def with_offered_flag(problem: Problem) -> Problem:
-    if (flag := _offered.get()) is None or isinstance(problem, Interruptible):
-        return problem
-    parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-    return Interruptible(**parts, flag=flag)
-
-
-def flag_of(problem: Problem) -> Array | None:
-    return problem.flag if isinstance(problem, Interruptible) else None
-
-
-@contextlib.contextmanager
-def polling(problem: Problem) -> Iterator[Problem]:
-    """In this context `while_loop` watches the problem's flag. Gives the problem without it."""
-    flag = flag_of(problem)
-    with _holding(_polled, None if flag is None else (flag, _costly_zero(flag))):
-        yield problem if flag is None else problem.replace(flag=None)
+        _polled.reset(token)
 
 
 def _costly_zero(flag: Array) -> Array:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.adaptive import Adaptive
+from .._types import FlatState, Mask
 from .problem import Problem
 
 
@@ -27,11 +28,7 @@ class Probe(NamedTuple):
     of_y0: Array
 
 
-def first_tangent(problem: Problem, probe: Probe, slope: Array) -> Array:
-    return probe.of_y0
-
-
-def awakened(problem: Problem, tangent: Array, jumped: Array, y: Array) -> Array:
+def awakened(problem: Problem, tangent: Array, jumped: Mask, y: FlatState) -> Array:
     """The tangent to go on with after a jump, which may start derivatives that had died away.
 
     Only the components that are small get a new value, so that many jumps do not add up.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import Function
 from .._tracing.rewrites.switches import Switch, Switched
+from .._types import FlatState, PyTree, Time
+
+Tree = TypeVar("Tree")
 
 # In place of an event's number, in the table of stops.
 PLAIN_STOP, FINAL_STOP = -1, -2
@@ -39,7 +42,7 @@ class Switches(eqx.Module):
         return sum(switch.size for switch in self.held)
 
 
-class Trigger(eqx.Module):
+class FlatEvent(eqx.Module):
     """A traced event. It fires at a root of `g` or, without one, at its stops."""
 
     g: Function | None
@@ -55,11 +58,11 @@ class SaveTimes(NamedTuple):
     rows: Array  # where each stood in the order given
 
 
-class Guide(NamedTuple):
-    """What a run for derivatives must know of the run whose results it differentiates."""
+class Primal(NamedTuple):
+    """What a run for derivatives must know of the solve that it differentiates."""
 
     status: Array
-    t: Array
+    t: Time
     step_ends: Array | None
 
 
@@ -67,12 +70,12 @@ class Problem(eqx.Module):
     field: Function
     switches: Switches | None
     method: Method
-    y0: Array
-    t0: Array
+    y0: FlatState
+    t0: Time
     direction: Array  # 1 or -1
     stop_times: Array  # in the order of integration; the last is t1
     stop_events: Array
-    triggers: tuple[Trigger, ...]
+    events: tuple[FlatEvent, ...]
     save_times: SaveTimes | None
     observe: Function | None  # what to save, if not the state
     max_steps: Array
@@ -81,8 +84,8 @@ class Problem(eqx.Module):
     saves_steps: bool = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # of the stores for those two
-    progress: Callable[..., None] | None = eqx.field(static=True)
-    guide: Guide | None = None
+    progress: Callable[[Array], None] | None = eqx.field(static=True)
+    primal: Primal | None = None
     derivative_order: int = eqx.field(static=True, default=0)
 
     @property
@@ -91,12 +94,12 @@ class Problem(eqx.Module):
 
     @property
     def roots(self) -> dict[int, Function]:
-        return {i: event.g for i, event in enumerate(self.triggers) if event.g is not None}
+        return {i: event.g for i, event in enumerate(self.events) if event.g is not None}
 
     @property
     def all_switches(self) -> list[Switches]:
         """In the order of their modes. The field's come first."""
-        return [x for x in (self.switches, *(event.switches for event in self.triggers)) if x]
+        return [x for x in (self.switches, *(event.switches for event in self.events)) if x]
 
     def modes_where(self, test: Callable[[Switch], bool]) -> np.ndarray:
         """A mask `(modes, 1)`."""
@@ -127,35 +130,41 @@ class Problem(eqx.Module):
     def free_modes(self) -> Array:
         return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)
 
-    def time_scale(self, t: Array, step: Array) -> Array:
+    def time_scale(self, t: Time, step: Array) -> Array:
         """The span, unless that is so long as to stand for "until something happens"."""
         so_far = jnp.abs(t - self.t0) + jnp.abs(step)
         return jnp.minimum(jnp.abs(self.stop_times[-1] - self.t0), 1e3 * so_far)
 
-    def observed(self, t: Array, y: Array) -> Array:
+    def observed(self, t: Time, y: FlatState) -> Array:
         return y if self.observe is None else self.observe(t, y)
 
-    def replace(self, **changes: Any) -> Problem:
+    def replace(self, **changes: PyTree) -> Problem:
         return dataclasses.replace(self, **changes)
 
 
-def with_leaves(tree: Any, positions: Sequence[int], values: Sequence[Array]) -> Any:
+def numbered(tree: Tree) -> Tree:
+    """The same tree, with the position of each leaf in its place."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, range(len(leaves)))
+
+
+def with_leaves(tree: Tree, positions: Sequence[int], values: Sequence[Array]) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     for position, value in zip(positions, values, strict=True):
         leaves[position] = value
     return jax.tree.unflatten(structure, leaves)
 
 
-def leaves_at(tree: Any, positions: Sequence[int]) -> list[Array]:
+def leaves_at(tree: PyTree, positions: Sequence[int]) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     return [leaves[position] for position in positions]
 
 
-def select(mask: Array, new: Any, old: Any) -> Any:
+def select(mask: Array, new: Tree, old: Tree) -> Tree:
     """Lane by lane, between two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
 
 
-def where_needed(mask: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def where_needed(mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Like `select`, but skips the work when no lane needs it."""
     return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)

@@ -5,7 +5,7 @@ At a jump the state is stored as it was just before.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,18 @@ from jax import Array, lax
 from .._control.controller import resolution
 from .._methods.interpolant import Interpolant
 from .._tracing.rows import read_rows, with_rows
-from .problem import Problem, select
-from .state import Arrival, Move, State
+from .._types import FlatState, Mask, Time
+from .problem import Problem, Tree
+from .state import Decision, Segment, State
 from .status import Status
 
 
 class Logs(NamedTuple):
     """Tables that gain at most one row in an iteration."""
 
-    steps: Any  # (t, observed y)
-    interpolants: Any  # (t reached, Interpolant)
-    events: tuple[Any, ...]  # (t, y) for each event
+    steps: tuple[Array, Array] | None  # (t, observed y)
+    interpolants: tuple[Array, Interpolant] | None  # and the times that they reached
+    events: tuple[tuple[Array, Array], ...]  # (t, y) for each event
 
 
 class Stores(NamedTuple):
@@ -35,18 +36,18 @@ class Stores(NamedTuple):
     step_ends: Array | None  # where each stored step was aimed
 
 
-class Smooth(NamedTuple):
+class Trajectory(NamedTuple):
     """The results that have derivatives."""
 
-    t: Array
-    y: Array
-    last_y: Array
+    t: Time
+    y: FlatState
+    last_y: FlatState
     ys: Array | None
     logs: Logs
 
 
-class Outcome(NamedTuple):
-    smooth: Smooth
+class FlatSolution(NamedTuple):
+    trajectory: Trajectory
     status: Array
     num_steps: Array
     num_rejected: Array
@@ -67,7 +68,7 @@ def empty_stores(problem: Problem) -> Stores:
         times, states = table(rows), table(rows, size)
         interpolants = times, Interpolant(times, times, states, states, bulge)
     steps = (table(rows), table(rows, observed)) if problem.saves_steps else None
-    events = tuple((table(event.keep), table(event.keep, size)) for event in problem.triggers)
+    events = tuple((table(event.keep), table(event.keep, size)) for event in problem.events)
     return Stores(
         next_save=None if saves is None else jnp.zeros(problem.t0.shape, jnp.int32),
         ys=None if saves is None else table(len(saves.ts), observed),
@@ -77,104 +78,109 @@ def empty_stores(problem: Problem) -> Stores:
     )
 
 
-def needs_interpolant(problem: Problem, next_save: Array | None, t: Array) -> Array:
+def needs_interpolant(problem: Problem, next_save: Array | None, t: Time) -> Array:
     if next_save is None or problem.dense:
         return jnp.full(t.shape, problem.dense)
-    return _is_due(problem, next_save, t + _slack(problem, t) if problem.triggers else t)
+    return _is_due(problem, next_save, t + _slack(problem, t) if problem.events else t)
 
 
 def saves_near_events(problem: Problem) -> bool:
-    return problem.save_times is not None and bool(problem.triggers)
+    return problem.save_times is not None and bool(problem.events)
 
 
-def saved_to(problem: Problem, state: State, move: Move, t: Array) -> Array | None:
+def saved_to(problem: Problem, state: State, decision: Decision, t: Time) -> Array | None:
     """A save time that only round-off puts after an event counts as the time of that event."""
     if state.saved_to is None:
         return None
     t = lax.stop_gradient(t)
-    reach = t + jnp.where(jnp.any(jnp.stack(move.fired), axis=0), _slack(problem, t), 0)
-    is_further = move.accepted & (problem.direction * (reach - state.saved_to) > 0)
+    reach = t + jnp.where(jnp.any(jnp.stack(decision.fired), axis=0), _slack(problem, t), 0)
+    is_further = decision.accepted & (problem.direction * (reach - state.saved_to) > 0)
     return jnp.where(is_further, reach, state.saved_to)
 
 
-def _slack(problem: Problem, t: Array) -> Array:
+def _slack(problem: Problem, t: Time) -> Array:
     return lax.stop_gradient(problem.direction) * round_off(problem.t0, t)
 
 
-def round_off(t0: Array, t: Array) -> Array:
+def round_off(t0: Time, t: Time) -> Array:
     """By how much two ways of computing one time may differ."""
     return lax.stop_gradient(2 * resolution(jnp.maximum(abs(t), abs(t0))))
 
 
-def on_interpolant(interpolant: Interpolant, t: Array) -> Array:
+def on_interpolant(interpolant: Interpolant, t: Time) -> Array:
     """The state at a save time, which may lie past the end of the interpolant by round-off."""
     excess = lax.stop_gradient(t - interpolant.t - interpolant.tau)
     return interpolant(jnp.where(excess * interpolant.tau > 0, t - excess, t))
 
 
-def _is_due(problem: Problem, index: Array, t: Array) -> Array:
+def _is_due(problem: Problem, index: Array, t: Time) -> Array:
     assert problem.save_times is not None
     ts = problem.save_times.ts
     return (index < len(ts)) & (problem.direction * (t - read_rows(ts, index)) >= 0)
 
 
-def log_entries(problem: Problem, arrival: Arrival) -> Logs:
-    t, y = arrival.t, arrival.y
+def log_entries(problem: Problem, segment: Segment) -> Logs:
+    t, y = segment.t, segment.y
     steps = (t, problem.observed(t, y)) if problem.saves_steps else None
     return Logs(
         steps,
-        (t, arrival.interpolant) if problem.dense else None,
-        ((t, y),) * len(problem.triggers),
+        (t, segment.interpolant) if problem.dense and segment.interpolant else None,
+        ((t, y),) * len(problem.events),
     )
 
 
-def log_rows(entries: Logs, state: State, move: Move, t: Array) -> Logs:
+def log_rows(entries: Logs, state: State, decision: Decision, t: Time) -> Logs:
     """The row of each entry in each lane, or -1 where there is nothing to log."""
 
-    def rows(entry: Any, index: Array) -> Any:
+    def rows(entry: Tree, index: Array) -> Tree:
         return jax.tree.map(lambda _: index, entry)
 
-    step = _step_row(state, move, t)
-    fired = zip(entries.events, move.fired, state.watch.counts, strict=True)
+    step = _step_row(state, decision, t)
+    fired = zip(entries.events, decision.fired, state.events.counts, strict=True)
     events = tuple(rows(entry, jnp.where(fires, count, -1)) for entry, fires, count in fired)
     return Logs(rows(entries.steps, step), rows(entries.interpolants, step), events)
 
 
-def _step_row(state: State, move: Move, t: Array) -> Array:
-    return jnp.where(move.accepted & (t != state.t), state.num_steps, -1)
+def _step_row(state: State, decision: Decision, t: Time) -> Array:
+    return jnp.where(decision.accepted & (t != state.t), state.num_steps, -1)
 
 
 def store(
     problem: Problem,
     stores: Stores,
     state: State,
-    move: Move,
-    arrival: Arrival,
+    decision: Decision,
+    segment: Segment,
     error: Array | None,
 ) -> Stores:
-    entries, step = log_entries(problem, arrival), _step_row(state, move, arrival.t)
-    logs = jax.tree.map(with_rows, stores.logs, log_rows(entries, state, move, arrival.t), entries)
+    entries, step = log_entries(problem, segment), _step_row(state, decision, segment.t)
+    logs = jax.tree.map(
+        with_rows, stores.logs, log_rows(entries, state, decision, segment.t), entries
+    )
     stores = stores._replace(logs=logs)
     if stores.errors is not None and error is not None:
         stores = stores._replace(errors=with_rows(stores.errors, step, error))
     if stores.step_ends is not None:
-        stores = stores._replace(step_ends=with_rows(stores.step_ends, step, move.t_end))
+        stores = stores._replace(step_ends=with_rows(stores.step_ends, step, decision.t_end))
     if problem.save_times is None:
         return stores
-    next_save, ys = _save_due(problem, stores, state, move, arrival)
+    next_save, ys = _save_due(problem, stores, state, decision, segment)
     return stores._replace(next_save=next_save, ys=ys)
 
 
-def _save_due(problem: Problem, stores: Stores, state: State, move: Move, arrival: Arrival) -> Any:
+def _save_due(
+    problem: Problem, stores: Stores, state: State, decision: Decision, segment: Segment
+) -> tuple[Array, Array]:
     """Evaluate the interpolant at every save time that the step has passed."""
-    saves, interpolant = problem.save_times, arrival.interpolant
+    saves, interpolant = problem.save_times, segment.interpolant
     assert saves is not None and interpolant is not None
-    reach = saved_to(problem, state, move, arrival.t)
+    assert stores.next_save is not None and stores.ys is not None
+    reach = saved_to(problem, state, decision, segment.t)
 
     def is_due(index: Array) -> Array:
-        return move.accepted & _is_due(problem, index, arrival.t if reach is None else reach)
+        return decision.accepted & _is_due(problem, index, segment.t if reach is None else reach)
 
-    def save(carry: Any) -> Any:
+    def save(carry: tuple[Array, Array, Mask]) -> tuple[Array, Array, Mask]:
         index, ys, due = carry
         t, row = read_rows(saves.ts, index), jnp.where(due, read_rows(saves.rows, index), -1)
         saved = problem.observed(
@@ -182,17 +188,17 @@ def _save_due(problem: Problem, stores: Stores, state: State, move: Move, arriva
         )
         return index + due, with_rows(ys, row, saved), is_due(index + due)
 
-    start = stores.next_save, stores.ys, is_due(stores.next_save)  # type: ignore[arg-type]
+    start = stores.next_save, stores.ys, is_due(stores.next_save)
     return lax.while_loop(lambda carry: jnp.any(carry[2]), save, start)[:2]
 
 
-def outcome(problem: Problem, state: State, stores: Stores) -> Outcome:
+def flat_solution(problem: Problem, state: State, stores: Stores) -> FlatSolution:
     failed = state.status > Status.EVENT
     # A product, so that the derivatives of what was not reached are NaN too.
-    y = state.y * select(failed, jnp.full_like(state.t, jnp.nan), 1)
+    y = state.y * jnp.where(failed, jnp.full_like(state.t, jnp.nan), 1)
     ys = stores.ys
     if problem.derivative_order and ys is not None:
         ys = ys * jnp.where(failed & jnp.isnan(ys), jnp.nan, jnp.ones_like(ys))
-    smooth = Smooth(state.t, y, state.y, ys, stores.logs)
-    counts = state.num_steps, state.num_rejected, state.watch.counts
-    return Outcome(smooth, state.status, *counts, stores.errors, stores.step_ends)
+    trajectory = Trajectory(state.t, y, state.y, ys, stores.logs)
+    counts = state.num_steps, state.num_rejected, state.events.counts
+    return FlatSolution(trajectory, state.status, *counts, stores.errors, stores.step_ends)

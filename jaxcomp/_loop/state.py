@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._control.controller import ControllerState
+from .._loop.problem import select
 from .._methods.interpolant import Interpolant
+from .._types import FlatState, Mask, PyTree, Time
 
 
 class Stop(NamedTuple):
-    time: Array
+    time: Time
     event: Array  # the number of the event that fires there, or PLAIN_STOP or FINAL_STOP
     status: Array  # with which the final stop ends the solve
 
@@ -19,28 +22,31 @@ class Stop(NamedTuple):
 class Crossing(NamedTuple):
     """The first point in a step at which some margin is negative."""
 
-    found: Array
-    t: Array
+    found: Mask
+    t: Time
     crossed: Array  # (margins,): which are negative there; one for each event, two for each mode
     smooth: Array  # (margins,): which of them got there through a root, and not by a jump
-    deferred: Array  # (margins,): negative too, but left to the next move
+    deferred: Array  # (margins,): negative too, but left to the next iteration
     blur: Array  # how far round-off in the margin leaves the time in doubt
     anchor: Array  # where to take the margin's slope: at t, or just before if it ends there
 
     @classmethod
-    def none(cls, t: Array, margins: int) -> Crossing:
+    def none(cls, t: Time, margins: int) -> Crossing:
         clear = jnp.zeros((margins, *t.shape), bool)
         return cls(jnp.zeros(t.shape, bool), t, clear, clear, clear, jnp.zeros_like(t), t)
 
+    def only_where(self, lanes: Mask) -> Crossing:
+        return select(lanes, self, Crossing.none(self.t, len(self.crossed)))
 
-class Move(NamedTuple):
-    """Every decision of one iteration. Given these, the step is a smooth function."""
 
-    accepted: Array
-    t_end: Array
-    at_stop: Array  # t_end is the next stop
+class Decision(NamedTuple):
+    """All that one iteration decides. Given this, its step is a smooth function."""
+
+    accepted: Mask
+    t_end: Time
+    at_stop: Mask  # t_end is the next stop
     crossing: Crossing | None
-    on_tangent: Array | None  # it follows the tangent line to a root where the field ends
+    on_tangent: Mask | None  # it follows the tangent line to a root where the field ends
     fired: tuple[Array, ...]  # for each event
 
     @property
@@ -53,7 +59,7 @@ class SwitchState(NamedTuple):
     modes: Array  # (modes,)
     loose: Array  # (modes,): left to error control, and not watched
     loose_for: Array  # so many more steps
-    is_free: Array  # all switches follow their operands in this step, but are still watched
+    is_free: Mask  # all switches follow their operands in this step, but are still watched
     kinks: Array  # steps in a row that were cut short at a mere kink
     last_jump: tuple[Array, Array] | None  # in float32: when time last made the field jump, and how
     is_unresolved: Array  # a pulse was too short for the spacing of times
@@ -72,7 +78,7 @@ class RootState(NamedTuple):
     was_defined: Array  # whether g has ever been a number
 
 
-class Watch(NamedTuple):
+class EventState(NamedTuple):
     """The state of events and switches."""
 
     switches: SwitchState | None
@@ -89,28 +95,28 @@ class Watch(NamedTuple):
 
 
 class State(NamedTuple):
-    t: Array
-    y: Array  # (size,)
+    t: Time
+    y: FlatState  # (size,)
     status: Array
-    pace: Any  # the controller's
-    memory: Any  # the method's
+    control: ControllerState
+    memory: PyTree  # the method's
     probe: Array | None  # (size,): a tangent whose error is controlled too; see probe.py
-    watch: Watch
+    events: EventState
     next_stop: Array
     num_steps: Array
     num_rejected: Array
     saved_to: Array | None  # save times up to here are done, if that can differ from t
-    started: Array  # whether any move was accepted, even one of no length
+    started: Mask  # whether any step was accepted, even one of no length
 
     @property
     def t_saved(self) -> Array:
         return self.t if self.saved_to is None else self.saved_to
 
 
-class Arrival(NamedTuple):
-    """Where a move ends: the smooth results of an iteration."""
+class Segment(NamedTuple):
+    """The piece of the solution that an iteration adds. It ends at `(t, y)`."""
 
-    t: Array
-    y: Array
-    y_after_jumps: Array
+    t: Time
+    y: FlatState
+    y_after_jumps: FlatState
     interpolant: Interpolant | None

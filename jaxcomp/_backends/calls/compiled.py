@@ -48,11 +48,11 @@ _compiled: Recent[Compiled] = Recent()
 
 
 def compiled(
-    fn: Callable[[Given], Result], tree: Given, is_shared: bool = True
+    fn: Callable[[Given], Result], tree: Given, is_cached: bool
 ) -> tuple[Compiled[Result], list[jax.Array]]:
-    """The program for a tree, and the leaves to call it with. Only a shared one is kept."""
+    """The program for a tree, and the leaves to call it with."""
     leaves, structure = jax.tree.flatten(tree)
-    if not is_shared:
+    if not is_cached:
         return Compiled(fn, structure), leaves
     key = fn, structure
     return _compiled.get(key) or _compiled.put(key, Compiled(fn, structure)), leaves
@@ -62,5 +62,5 @@ def call_compiled(fn: Callable[[Given], Result], tree: Given) -> Result:
     """A tree that holds user code must be traced afresh, so then `fn` is simply called."""
     if any(map(callable, jax.tree.leaves(tree, is_leaf=callable))):
         return fn(tree)
-    program, leaves = compiled(fn, tree)
+    program, leaves = compiled(fn, tree, True)
     return program(leaves)

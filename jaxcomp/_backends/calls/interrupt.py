@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..._tracing.jaxprs import is_traced
 from ..cpu.kernels import STOP_FLAG
 from .modes import is_eager
+
+Value = TypeVar("Value")
 
 _PATIENCE = 5.0  # seconds; a single step, or a loop in the user's field, can take longer
 
@@ -74,7 +76,7 @@ def flag_raised() -> Iterator[None]:
             _memory()[...] = 0
 
 
-def _wait(*arrays: Any) -> Sequence[Array]:
+def _wait(*arrays: Value) -> Sequence[Value]:
     try:
         for array in arrays:
             if isinstance(array, Array):
@@ -88,7 +90,7 @@ def _wait(*arrays: Any) -> Sequence[Array]:
     return arrays
 
 
-def _is_ready(array: Any) -> bool:
+def _is_ready(array: object) -> bool:
     return not isinstance(array, Array) or array.is_ready()  # type: ignore[attr-defined]
 
 
@@ -102,7 +104,7 @@ def with_waiting_cotangents(arrays: list[Array]) -> list[Array]:
     return _waited_where(lambda x: is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact), arrays)
 
 
-def _waited_where(is_chosen: Callable[[Any], bool], values: Sequence[Any]) -> list[Any]:
+def _waited_where(is_chosen: Callable[[Value], bool], values: Sequence[Value]) -> list[Value]:
     chosen = list(filter(is_chosen, values))
     if not chosen:
         return list(values)
@@ -110,7 +112,7 @@ def _waited_where(is_chosen: Callable[[Any], bool], values: Sequence[Any]) -> li
     return [next(passed) if is_chosen(x) else x for x in values]
 
 
-def _wait_for_nonzero(values: Sequence[Any]) -> list[Any]:
+def _wait_for_nonzero(values: Sequence[Array | ad.Zero]) -> list[Array | ad.Zero]:
     return _waited_where(lambda x: type(x) is not ad.Zero, values)
 
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jax import Array
+    from tqdm import tqdm as Bar
 
 
 class _Bar:
     """Opens at the first report and closes at the last, since compiled code can do neither."""
 
     def __init__(self) -> None:
-        self.bar: Any = None
+        self.bar: Bar | None = None
 
-    def __call__(self, fraction: Any) -> None:
+    def __call__(self, fraction: Array | float) -> None:
         if self.bar is None:
             from tqdm.auto import tqdm  # on first use, since in a notebook importing it may warn
 

@@ -7,16 +7,15 @@ import dataclasses
 import functools
 import math
 import os
-from typing import Any
 
 import jax
 import numpy as np
 
-from ..._front.results.solution import Solution
+from ..._types import PyTree
 from ..primitive import refuse_oversize
+from .call import Call, Result, solve_members
 from .compiled import compiled
 from .interrupt import aligned_empty
-from .members import Members, solve_members
 from .modes import is_plain_cpu_call
 from .progress import show_progress
 from .workers import workers
@@ -29,29 +28,28 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def would_help(members: Members) -> bool:
+def would_help(call: Call[Result]) -> bool:
     """Only a plain call can start threads: under a transformation there is one program."""
-    return members.count >= 2 * _MIN_CHUNK and _cores() > 1 and is_plain_cpu_call()
+    return call.num_members >= 2 * _MIN_CHUNK and _cores() > 1 and is_plain_cpu_call()
 
 
-def solve_in_threads(members: Members) -> Solution:
-    count, size = members.count, _chunk_size(members)
-    request = dataclasses.replace(members.request, progress=False)
+def solve_in_threads(call: Call[Result], result_size: int) -> Result:
+    count, size = call.num_members, _chunk_size(call, result_size)
+    quiet = dataclasses.replace(call, progress=False)
     # Arrays of random keys have no NumPy form.
-    mapped: list[Any] = [
-        np.asarray(x) if isinstance(x.dtype, np.dtype) else x for x in members.mapped
-    ]
+    mapped = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x.dtype, np.dtype) else x, call.mapped
+    )
 
-    def chunk_at(start: int) -> Members:
-        share = [x[start : start + size] for x in mapped]
-        return dataclasses.replace(members, request=request, mapped=share)
+    def chunk_at(start: int) -> Call[Result]:
+        return quiet.with_members({i: x[start : start + size] for i, x in mapped.items()})
 
-    program, leaves = compiled(solve_members, chunk_at(0), members.code.variant.is_shared)
+    program, leaves = compiled(solve_members, chunk_at(0), call.is_cached)
     shapes = _for_all(program.shapes(leaves), count)
     refuse_oversize(shapes)
     executable, whole = program.executable(leaves), jax.tree.map(aligned_empty, shapes)
 
-    def solve_chunk(start: int) -> Solution:
+    def solve_chunk(start: int) -> Result:
         return jax.device_get(executable(*jax.tree.leaves(chunk_at(start))))
 
     # The last chunk overlaps the one before it, so that all share one program.
@@ -62,22 +60,18 @@ def solve_in_threads(members: Members) -> Solution:
             parts = jax.tree.leaves(pending.popleft()())
             for array, part in zip(jax.tree.leaves(whole), parts, strict=True):
                 array[start : start + size] = part
-            if members.request.progress:
+            if call.progress:
                 show_progress(done / len(starts))
     return jax.device_put(whole, may_alias=True)
 
 
-def _for_all(chunk: Solution, count: int) -> Solution:
+def _for_all(chunk: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype), chunk)
 
 
-def _chunk_size(members: Members) -> int:
+def _chunk_size(call: Call[Result], result_size: int) -> int:
     """Two chunks for each core even out their speeds, and more keep the working memory small."""
-    request, variant = members.request, members.code.variant
-    times = 0 if request.save_times is None else len(request.save_times)
-    states = 1 + request.capacity + sum(event.keep for event in request.events)
-    observed = times + request.capacity * request.saves_steps
-    saved = max(1, states * variant.layout.size + observed * variant.saved.size)
-    largest = np.clip(_MAX_CHUNK_NUMBERS // saved, 32, _MAX_CHUNK)
-    wanted = max(_MIN_CHUNK, members.count / (_cores() * (20 if request.progress else 2)))
-    return math.ceil(members.count / math.ceil(members.count / min(wanted, largest)))
+    count = call.num_members
+    largest = np.clip(_MAX_CHUNK_NUMBERS // max(1, result_size), 32, _MAX_CHUNK)
+    wanted = max(_MIN_CHUNK, count / (_cores() * (20 if call.progress else 2)))
+    return math.ceil(count / math.ceil(count / min(wanted, largest)))

@@ -9,11 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import jax
 
-from ..._front.results.solution import Solution
+from ..._types import PyTree
 from .interrupt import flag_raised
 from .progress import show_progress
 
-Job = Callable[[], Solution]
+Job = Callable[[], PyTree]
 
 
 @contextlib.contextmanager
@@ -21,7 +21,7 @@ def workers(count: int) -> Iterator[Callable[[Job], Job]]:
     """Gives a function that starts a job, and returns one that waits for its result."""
     pool, x64 = ThreadPoolExecutor(count), jax.enable_x64.value
 
-    def work(job: Job) -> Solution:
+    def work(job: Job) -> PyTree:
         # These act as a program is called; all other settings have been compiled in.
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
             return job()
@@ -36,7 +36,7 @@ def workers(count: int) -> Iterator[Callable[[Job], Job]]:
     pool.shutdown()
 
 
-def _result(future: Future[Solution]) -> Solution:
+def _result(future: Future[PyTree]) -> PyTree:
     while not future.done():
         wait([future], timeout=0.1)  # a signal that another thread receives does not end a wait
     return future.result()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jax.tree_util import PyTreeDef
 from ..._methods.method import Method
 from ..._tracing.jaxprs import Program, trace_with_callees
 from ..._tracing.layout import Layout, is_complex
+from ..._types import AnyArray, Args, PyTree, RealLike, Y
 from ..inputs.arrays import is_array
 from .afresh import in_epoch
 
-UserFunction: TypeAlias = Callable[..., Any]
+UserFunction: TypeAlias = Callable[..., PyTree]
 Role: TypeAlias = tuple[str, int]  # "f", "save", "g" or "jump", and the number of its event
 Operands: TypeAlias = dict[int, Array]  # by position among the leaves of a `Code`
 
@@ -26,7 +27,7 @@ Operands: TypeAlias = dict[int, Array]  # by position among the leaves of a `Cod
 class Code(NamedTuple):
     """All that the user wrote. Each function is a pytree too, and may hold arrays."""
 
-    args: Any  # first, so that its leaves have the same positions here
+    args: Args  # first, so that its leaves have the same positions here
     functions: dict[Role, UserFunction]  # of (t, y, args)
     flow: UserFunction | None  # the step of a `Flow`
 
@@ -37,7 +38,7 @@ def split_method(method: Method) -> tuple[Method, UserFunction | None]:
         return method, None
     found: list[UserFunction] = []
 
-    def take(fn: UserFunction) -> Any:
+    def take(fn: UserFunction) -> PyTree:
         found.append(fn)
         return _TakenOut()
 
@@ -48,7 +49,7 @@ def split_method(method: Method) -> tuple[Method, UserFunction | None]:
 @dataclasses.dataclass(frozen=True)
 class _TakenOut:
     def __call__(self) -> None:
-        raise AssertionError("`System.method` puts the traced step in its place.")
+        raise AssertionError("`flat_field` puts the traced step in its place.")
 
 
 class Skeleton(NamedTuple):
@@ -111,7 +112,7 @@ class CodeTracer:
         self.callees |= callees
         return program
 
-    def _flattened(self, kind: str, value: Any) -> Array:
+    def _flattened(self, kind: str, value: PyTree) -> Array:
         if kind == "g":
             return _as_root(value, self.layout.dtype)
         if kind == "save":
@@ -130,14 +131,14 @@ def flat_step(
 ) -> Array:
     """A step of a `Flow`, on flat vectors."""
 
-    def f(t: Any, y: Any) -> Any:
+    def f(t: RealLike, y: Y) -> Y:
         point = jnp.asarray(t, layout.dtype), _like_state(y, layout, "A Flow's stage")
         return layout.unflatten(slope(*point))
 
     return _like_state(flow(f, t, layout.unflatten(y), tau), layout, "A Flow's step")
 
 
-def _as_root(value: Any, dtype: np.dtype) -> Array:
+def _as_root(value: RealLike, dtype: np.dtype) -> Array:
     value = jnp.asarray(value)
     if value.size != 1 or value.dtype.kind in "bc":
         raise ValueError(
@@ -147,7 +148,7 @@ def _as_root(value: Any, dtype: np.dtype) -> Array:
     return value.astype(dtype).reshape(1)
 
 
-def _like_state(value: Any, layout: Layout, name: str) -> Array:
+def _like_state(value: Y, layout: Layout, name: str) -> Array:
     """Flatten `value`, which must have the structure and the shapes of the state."""
     try:
         leaves = [_as_leaf(x) for x in layout.structure.flatten_up_to(value)]
@@ -167,7 +168,7 @@ def _like_state(value: Any, layout: Layout, name: str) -> Array:
     return layout.flatten(layout.structure.unflatten(leaves))
 
 
-def _as_leaf(x: Any) -> Any:
+def _as_leaf(x: PyTree) -> AnyArray:
     if x is None:
         raise TypeError("None is not an array.")
     return x if is_array(x) else jnp.asarray(x)

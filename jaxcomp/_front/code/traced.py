@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax import Array
@@ -14,7 +15,9 @@ from ..._backends.calls.recent import Recent
 from ..._tracing.interpreter import UnsupportedOperationError
 from ..._tracing.layout import Layout
 from ..._tracing.rewrites.constants import Constant
+from ..._types import PyTree, Y
 from ..inputs.arrays import working_dtype
+from ..inputs.tables import Form, in_first_form_that_works, in_form
 from .capture import as_operand, capture, holes_for
 from .functions import Code, Operands, Role, Skeleton
 from .snapshot import snapshot
@@ -31,8 +34,10 @@ class TracedCode:
     variant: Variant = dataclasses.field(metadata={"static": True})
 
     def params(self, role: Role) -> list[Array]:
-        operands = [*self.given.values(), *self.closed_over]
-        return [operands[source] for source in self.variant.sources[role]]  # type: ignore[misc]
+        operands: PyTree = [*self.given.values(), *self.closed_over]
+        values = [operands[source] for source in self.variant.sources[role]]
+        pairs = zip(values, self.variant.programs[role].inputs[2:], strict=True)
+        return [x if x.dtype == var.dtype else x.astype(var.dtype) for x, var in pairs]
 
 
 class _Remembered(NamedTuple):
@@ -43,26 +48,27 @@ class _Remembered(NamedTuple):
 _remembered: Recent[_Remembered] = Recent()
 
 
-class Traced:
-    """The code, traced for states like `y`."""
+def run_code(run: Callable[[TracedCode], Result], code: Code, y: Y) -> Result:
+    """Trace the code for states like `y`, and run it."""
 
-    def __init__(self, code: Code, y: Any) -> None:
-        self._given, self._traced = (code, y), _traced(code, y, is_fresh=False)
+    def traced_in(form: Form) -> tuple[TracedCode, Code]:
+        formed = code._replace(args=in_form(code.args, form))
+        return trace_code(formed, y), formed
 
-    @property
-    def has_integer_power(self) -> bool:
-        """With a traced exponent, for which JAX gives nonsense where Python gives a fraction."""
-        return self._traced.variant.has_integer_power
-
-    def use(self, run: Callable[[TracedCode], Result]) -> Result:
-        try:
-            return run(self._traced)
-        except UnsupportedOperationError:
-            pass  # the line that it names may be that of another function of the same form
-        return run(_traced(*self._given, is_fresh=True))
+    return naming_own_lines(run, *in_first_form_that_works(code.args, traced_in), y)
 
 
-def _traced(code: Code, y: Any, is_fresh: bool) -> TracedCode:
+def naming_own_lines(
+    run: Callable[[TracedCode], Result], traced: TracedCode, code: Code, y: Y
+) -> Result:
+    """`run(traced)`. A refusal names a line of this code, and not of another of its form."""
+    with contextlib.suppress(UnsupportedOperationError):
+        return run(traced)
+    return run(trace_code(code, y, is_fresh=True))
+
+
+def trace_code(code: Code, y: Y, is_fresh: bool = False) -> TracedCode:
+    """For states like `y`."""
     leaves, structure = jax.tree.flatten(code)
     layout = _layout(y)
     keys = {}
@@ -77,7 +83,7 @@ def _traced(code: Code, y: Any, is_fresh: bool) -> TracedCode:
     variant = variant_for(captured, {abs(x) for x in leaves if type(x) is int}, is_fresh)
     constants = [owned(x) for x in variant.operands(captured.fingerprint.constants)]
     # A snapshot does not tell two equal lists apart, but a callback that writes to one does.
-    is_plain = variant.is_shared and not variant.has_callbacks and not captured.closed_over
+    is_plain = variant.is_cached and not variant.has_callbacks and not captured.closed_over
     if is_plain and captured.holes in keys:
         _remembered.put(keys[captured.holes], _Remembered(variant, constants))
     return TracedCode(_given(leaves, captured.holes), captured.closed_over + constants, variant)
@@ -95,7 +101,7 @@ def _given(leaves: Sequence[object], holes: tuple[int, ...]) -> Operands:
     return {i: as_operand(leaves[i]) for i in holes}
 
 
-def _layout(y: Any) -> Layout:
+def _layout(y: Y) -> Layout:
     leaves, structure = jax.tree.flatten(y)
     dtypes = tuple(jax.dtypes.canonicalize_dtype(x.dtype) for x in leaves)
     return Layout(structure, tuple(x.shape for x in leaves), dtypes, working_dtype(leaves))

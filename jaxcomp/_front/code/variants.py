@@ -41,13 +41,14 @@ class Variant:
     """Captured programs with some constants made operands. Its identity keys compilations."""
 
     def __init__(
-        self, captured: Capture, knowledge: list[Constant | _Free], is_shared: bool
+        self, captured: Capture, knowledge: list[Constant | _Free], is_cached: bool
     ) -> None:
         fingerprint = captured.fingerprint
         self.layout, self.saved, self.knowledge = captured.layout, captured.saved, knowledge
         self.has_callbacks, self._live = fingerprint.has_callbacks, fingerprint.live
-        self.is_shared, self.epoch = is_shared, captured.epoch
+        self.is_cached, self.epoch = is_cached, captured.epoch
         ops = [op for program in captured.programs.values() for op in program.walk()]
+        # With a traced exponent, for which JAX gives nonsense where Python gives a fraction.
         self.has_integer_power = any(map(_halves_an_exponent, ops))
         self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
         self.skeleton = captured.skeleton if self._live else None
@@ -92,7 +93,7 @@ def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) ->
     """Floats that equal one of `integers` came from args, and so are expected to change."""
     fingerprint, constants = captured.fingerprint, captured.fingerprint.constants
     if is_fresh or fingerprint.holds_tracers:
-        return Variant(captured, [owned(x) for x in constants], is_shared=False)
+        return Variant(captured, [owned(x) for x in constants], is_cached=False)
     form: Hashable = captured.layout, captured.saved, captured.holes, tuple(captured.programs)
     form = form, tuple(fingerprint.form)
     known = _variants.get(form) or []
@@ -104,7 +105,7 @@ def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) ->
         knowledge = list(map(_widened, constants, known[-1].knowledge))
     else:
         knowledge = [_freed(x) if _is_among(x, integers) else owned(x) for x in constants]
-    variant = Variant(captured, knowledge, is_shared=True)
+    variant = Variant(captured, knowledge, is_cached=True)
     _variants.put(form, [*known[: _MAX_VARIANTS - 1], variant])
     return variant
 

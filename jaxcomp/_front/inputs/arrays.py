@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._tracing.jaxprs import is_traced
+from ..._types import AnyArray, Y
 from .tables import as_numpy, is_table
 
 _REAL = (jnp.floating, jnp.integer)
 _JAX_ARRAYS = (jax.Array, jax.Ref)
 
 
-def is_array(x: Any) -> bool:
+def is_array(x: object) -> TypeGuard[AnyArray]:
     is_numpy = isinstance(x, np.ndarray | np.generic) and x.dtype.kind not in "OSUMm"
     return is_numpy or isinstance(x, _JAX_ARRAYS)
 
 
-def known(x: Any) -> np.ndarray | None:
+def known(x: AnyArray | None) -> np.ndarray | None:
     """The value of `x`, unless it is being traced."""
     return None if x is None or is_traced(x) else np.asarray(x)
 
@@ -45,7 +46,7 @@ def refuse_symbolic(shape: tuple[int, ...]) -> None:
         )
 
 
-def as_real(x: Any, name: str) -> Any:
+def as_real(x: object, name: str) -> AnyArray:
     """Known values become float64, so that 1 and 1.0 compile to the same program."""
     if type(x) in (float, int):
         return np.asarray(x, float)
@@ -62,24 +63,24 @@ def as_real(x: Any, name: str) -> Any:
     return array if is_tracing or array.dtype == np.float32 else array.astype(float)
 
 
-def as_scalar(x: Any, name: str) -> Any:
+def as_scalar(x: object, name: str) -> AnyArray:
     array = as_real(x, name)
     if array.ndim:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}. For many, vmap.")
     return array
 
 
-def as_times(x: Any, name: str) -> Any:
+def as_times(x: object, name: str) -> AnyArray:
     array = as_real(x, name)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a list of times, but has shape {array.shape}.")
     return array.reshape(-1)
 
 
-def is_number_list(x: Any) -> bool:
+def is_number_list(x: object) -> bool:
     """A list of scalars, or of such lists, stands for an array."""
 
-    def is_entry(item: Any) -> bool:
+    def is_entry(item: object) -> bool:
         is_scalar = isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)
         return is_scalar or is_number_list(item)
 
@@ -88,7 +89,7 @@ def is_number_list(x: Any) -> bool:
     return len({len(item) if isinstance(item, list) else None for item in x}) == 1
 
 
-def as_state(y: Any, name: str = "y0") -> Any:
+def as_state(y: Y, name: str = "y0") -> Y:
     """A pytree of floating-point arrays. Integers and Python numbers take the others' precision."""
     leaves, structure = jax.tree.flatten(y, is_leaf=is_number_list)
     leaves = [as_numpy(x) if is_table(x) else list(x) if type(x) is range else x for x in leaves]
@@ -101,22 +102,20 @@ def as_state(y: Any, name: str = "y0") -> Any:
     return jax.tree.unflatten(structure, [_as_inexact(leaf, dtype) for leaf in leaves])
 
 
-def working_dtype(y: Any) -> np.dtype:
+def working_dtype(y: Y) -> np.dtype:
     """The real dtype in which a state is integrated."""
-    strong = [
-        jnp.finfo(x.dtype).dtype
-        for x in jax.tree.leaves(y)
-        if is_array(x)
-        and jnp.issubdtype(x.dtype, jnp.inexact)
-        and not getattr(x, "weak_type", False)
-    ]
+    strong = [jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(y) if _is_strong_float(x)]
     is_single = bool(strong) and all(dtype.itemsize <= 4 for dtype in strong)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)
 
 
-def _as_inexact(leaf: Any, dtype: np.dtype) -> Any:
-    is_strong = is_array(leaf) and not getattr(leaf, "weak_type", False)
-    if is_strong and jnp.issubdtype(leaf.dtype, jnp.inexact):
+def _is_strong_float(x: object) -> TypeGuard[AnyArray]:
+    is_weak = getattr(x, "weak_type", False)
+    return is_array(x) and jnp.issubdtype(x.dtype, jnp.inexact) and not is_weak
+
+
+def _as_inexact(leaf: object, dtype: np.dtype) -> AnyArray:
+    if _is_strong_float(leaf):
         return leaf
     library = jnp if any(map(is_traced, jax.tree.leaves(leaf))) else np
     array = library.asarray(leaf)

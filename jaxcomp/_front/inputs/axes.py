@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
+from ..._types import Args, PyTree, Y
 from ..code.capture import type_of
 from .arrays import as_state, is_array, refuse_dates, refuse_symbolic
 from .tables import Form, as_numpy, is_table
 
-
-class Split(NamedTuple):
-    """One member's y0 and args, with blanks for the leaves that differ between members."""
-
-    y0: Any
-    args: Any
-    mapped: dict[int, Array]  # those leaves, members leading, by position in (y0, args)
+InAxes: TypeAlias = int | Sequence[PyTree]  # for y0 and args: an axis, None, or a pytree of those
 
 
-def split_members(y0: Any, args: Any, in_axes: Any, form: Form) -> Split:
-    """`form` is the one in which to take pandas objects that hold members."""
+def split_members(
+    y0: Y, args: Args, in_axes: InAxes, form: Form
+) -> tuple[Y, Args, dict[int, Array]]:
+    """One member's y0 and args, with blanks for the leaves that differ, and then those leaves.
+
+    They have the members leading, and are keyed by position in `(y0, args)`. `form` is the one in
+    which to take pandas objects that hold members.
+    """
     in_axes = (in_axes, in_axes) if isinstance(in_axes, int) else in_axes
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
         raise ValueError(f"in_axes must be a pair, for y0 and args, not {in_axes!r}.")
@@ -40,13 +43,13 @@ def split_members(y0: Any, args: Any, in_axes: Any, form: Form) -> Split:
         one = type_of(x).update(shape=x.shape[1:])
         leaves[position] = np.zeros(one.shape, one.dtype) if position < num_states else one
     y0, args = jax.tree.unflatten(structure, leaves)
-    return Split(y0, args, mapped)
+    return y0, args, mapped
 
 
-def with_floats(args: Any) -> Any:
+def with_floats(args: PyTree) -> PyTree:
     """Python's integers in lists and ranges as floats."""
 
-    def converted(x: Any) -> Any:
+    def converted(x: PyTree) -> PyTree:
         if isinstance(x, range) or _is_listing(x):
             return jax.tree.map(lambda n: float(n) if type(n) is int else n, list(x))
         return x
@@ -54,9 +57,11 @@ def with_floats(args: Any) -> Any:
     return jax.tree.map(converted, args, is_leaf=_is_listing)
 
 
-def _parts(in_axes: tuple[Any, Any], tree: Any) -> tuple[list[int | None], list[Any], Any]:
+def _parts(
+    in_axes: tuple[PyTree, ...], tree: PyTree
+) -> tuple[list[int | None], list[PyTree], PyTreeDef]:
     """Each entry of `in_axes`, and the part of the tree that it stands for."""
-    structure: Any
+    structure: PyTreeDef
     axes, structure = jax.tree.flatten(in_axes, is_leaf=lambda x: x is None)
     if not all(axis is None or isinstance(axis, numbers.Integral) for axis in axes):
         raise ValueError(f"in_axes must hold integers and None, not {in_axes!r}.")
@@ -68,14 +73,14 @@ def _parts(in_axes: tuple[Any, Any], tree: Any) -> tuple[list[int | None], list[
         ) from error
 
 
-def _with_arrays(axes: list[int | None], parts: list[Any], form: Form) -> list[Any]:
+def _with_arrays(axes: list[int | None], parts: list[PyTree], form: Form) -> list[PyTree]:
     """Lists, ranges and pandas objects become arrays where they hold members."""
 
-    def unless_list(x: Any) -> Any:
+    def unless_list(x: PyTree) -> PyTree:
         refuse_dates(x, "args")
         return as_numpy(x, form) if is_table(x) else np.asarray(x) if isinstance(x, range) else x
 
-    def converted(part: Any) -> Any:
+    def converted(part: PyTree) -> PyTree:
         return _stacked(part) if _is_listing(part) else jax.tree.map(unless_list, part)
 
     pairs = [(a, x if a is None else converted(x)) for a, x in zip(axes, parts, strict=True)]
@@ -83,10 +88,10 @@ def _with_arrays(axes: list[int | None], parts: list[Any], form: Form) -> list[A
     return [x if a is None else _with_inner_lists(x, a, counts - {None}) for a, x in pairs]
 
 
-def _with_inner_lists(part: Any, axis: int, counts: set[int | None]) -> Any:
+def _with_inner_lists(part: PyTree, axis: int, counts: set[int | None]) -> PyTree:
     """Deeper than `in_axes` reaches, a list of another length is shared, as numbers are."""
 
-    def converted(x: Any) -> Any:
+    def converted(x: PyTree) -> PyTree:
         if not _is_listing(x):
             return x
         stacked = _stacked(x)
@@ -102,11 +107,11 @@ def _with_inner_lists(part: Any, axis: int, counts: set[int | None]) -> Any:
     return jax.tree.map(converted, part, is_leaf=_is_listing)
 
 
-def _length(x: Any, axis: int) -> int | None:
+def _length(x: object, axis: int) -> int | None:
     return x.shape[axis] if is_array(x) and -x.ndim <= axis < x.ndim else None
 
 
-def _is_listing(x: Any) -> bool:
+def _is_listing(x: PyTree) -> bool:
     """A list of numbers, or of pytrees of them that are alike, such as dicts or further lists."""
     if not isinstance(x, list) or not x:
         return False
@@ -123,25 +128,25 @@ def _is_plain(items: list[object]) -> bool:
     return set(map(type, items)) <= {int, float}
 
 
-def _is_scalar(x: Any) -> bool:
+def _is_scalar(x: object) -> bool:
     refuse_dates(x, "A list of members")
     return isinstance(x, numbers.Number) or is_array(x)
 
 
-def _stacked(items: list[Any]) -> Any:
-    def stack(*values: Any) -> Any:
+def _stacked(items: list[PyTree]) -> PyTree:
+    def stack(*values: PyTree) -> PyTree:
         is_jax = any(isinstance(x, Array) for x in jax.tree.leaves(values))
         return (jnp if is_jax else np).asarray(values)
 
-    def is_row(x: Any) -> bool:
+    def is_row(x: PyTree) -> bool:
         return isinstance(x, list) and not isinstance(x[0] if x else None, dict | tuple)
 
     return np.asarray(items) if _is_plain(items) else jax.tree.map(stack, *items, is_leaf=is_row)
 
 
-def _mapped_leaves(leaves: list[Any], axes: list[int | None]) -> dict[int, Array]:
+def _mapped_leaves(leaves: list[PyTree], axes: list[int | None]) -> dict[int, Array]:
     """Leaves that are not arrays, such as a network's activation or a Python float, are shared."""
-    mapped = {}
+    mapped: dict[int, PyTree] = {}
     for position, (x, axis) in enumerate(zip(leaves, axes, strict=True)):
         if axis is not None and is_array(x):
             if not -x.ndim <= axis < x.ndim:

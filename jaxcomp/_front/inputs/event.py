@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+from jax import Array
 
 from ..._methods.method import positive_integer
+from ..._types import AnyArray, Args, RealLike, TimesLike, Y
 from .arrays import as_times
 
 
@@ -25,21 +26,21 @@ class Event(eqx.Module):
             does, one more is a failure.
     """
 
-    g: Callable[..., Any] | None
-    jump: Callable[..., Any] | None
-    at: Any
+    g: Callable[[Array, Y, Args], RealLike] | None
+    jump: Callable[[Array, Y, Args], Y] | None
+    at: AnyArray | None
     direction: int = eqx.field(static=True)
     terminal: bool | int = eqx.field(static=True)
     keep: int = eqx.field(static=True)
 
     def __init__(
         self,
-        g: Callable[..., Any] | None = None,
+        g: Callable[[Array, Y, Args], RealLike] | None = None,
         *,
         direction: int = 0,
         terminal: bool | int | None = None,
-        jump: Callable[..., Any] | None = None,
-        at: Any = None,
+        jump: Callable[[Array, Y, Args], Y] | None = None,
+        at: TimesLike | None = None,
         keep: int | None = None,
     ) -> None:
         if (g is None) == (at is None):
@@ -52,7 +53,7 @@ class Event(eqx.Module):
         self.at = None if at is None else as_times(at, "at")
         self.terminal = jump is None and at is None if terminal is None else _firings(terminal)
         if keep is None:
-            keep = int(self.terminal) or (256 if at is None else max(1, len(self.at)))
+            keep = int(self.terminal) or (256 if self.at is None else max(1, len(self.at)))
         self.keep = positive_integer(keep, "keep")
 
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from types import ModuleType
 
 import numpy as np
+
+from ..._types import AnyArray
 
 _ADVICE = (
     'Count time from a nearer origin, or use float64 with jax.config.update("jax_enable_x64", '
@@ -64,3 +67,13 @@ def _deformed(times: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, float]:
 def _cannot_tell(name: str, pair: np.ndarray, dtype: np.dtype) -> str:
     first, second = pair.tolist()
     return f"The precision of {dtype} cannot resolve {first} from {second}, in {name}. {_ADVICE}"
+
+
+def within_span(
+    ts: AnyArray, t0: AnyArray, t1: AnyArray, dtype: np.dtype, library: ModuleType
+) -> AnyArray:
+    """Up to round-off in the coarsest dtype involved, so that 0.1 + 0.2 is within (0, 0.3)."""
+    floats = [x for x in (dtype, ts.dtype, t0.dtype, t1.dtype) if np.issubdtype(x, np.floating)]
+    size = library.maximum(abs(t0), library.where(library.isinf(t1), 0, abs(t1)))
+    slack = 4 * max(float(np.finfo(x).eps) for x in floats) * size
+    return (ts >= library.minimum(t0, t1) - slack) & (ts <= library.maximum(t0, t1) + slack)

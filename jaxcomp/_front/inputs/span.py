@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._loop.saving import Outcome
+from ..._loop.saving import FlatSolution
 from ..._loop.status import Status
 from .request import Request
 
@@ -37,10 +37,10 @@ class Span(NamedTuple):
     def ran_out(self, t: Array) -> Array:
         return self.is_endless & (self.direction * (t - self.end / 2) >= 0)
 
-    def judged(self, outcome: Outcome) -> Outcome:
+    def judged(self, solution: FlatSolution) -> FlatSolution:
         """To reach the end of an endless span is to fail."""
-        failed = self.is_endless & (outcome.status == Status.SUCCESS.value)
+        failed = self.is_endless & (solution.status == Status.SUCCESS.value)
         # A product, so that derivatives are NaN too.
-        y = outcome.smooth.y * jnp.where(failed, jnp.nan, jnp.ones_like(self.t0))
-        status = jnp.where(failed, Status.NON_FINITE.value, outcome.status)
-        return outcome._replace(smooth=outcome.smooth._replace(y=y), status=status)
+        y = solution.trajectory.y * jnp.where(failed, jnp.nan, jnp.ones_like(self.t0))
+        status = jnp.where(failed, Status.NON_FINITE.value, solution.status)
+        return solution._replace(trajectory=solution.trajectory._replace(y=y), status=status)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..._tracing.interpreter import UnsupportedOperationError
+from ..._types import AnyArray, Args
 
 Result = TypeVar("Result")
 
@@ -24,19 +25,19 @@ class Form(enum.Enum):
 
 
 @jax.tree_util.register_pytree_node_class
-class Columns(dict[Hashable, Any]):
+class Columns(dict[Hashable, AnyArray]):
     """The columns of a frame, by key or as attributes."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> AnyArray:
         if name not in self:
             raise AttributeError(f"The frame has no column of numbers named {name!r}.")
         return self[name]
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Hashable, ...]]:
+    def tree_flatten(self) -> tuple[list[AnyArray], tuple[Hashable, ...]]:
         return list(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[Hashable, ...], columns: list[Any]) -> Columns:
+    def tree_unflatten(cls, names: tuple[Hashable, ...], columns: list[AnyArray]) -> Columns:
         return cls(zip(names, columns, strict=True))
 
 
@@ -51,7 +52,7 @@ def is_table(x: object) -> bool:
 def as_numpy(table: Any, form: Form = Form.ARRAY) -> np.ndarray | Columns:
     if form is Form.COLUMNS and table.ndim == 2:
         numeric = [name for name, column in table.items() if column.dtype.kind in "biufc"]
-        return Columns((name, as_numpy(table[name])) for name in numeric)
+        return Columns((name, np.asarray(as_numpy(table[name]))) for name in numeric)
     dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     if any(dtype.kind in "mM" for dtype in dtypes):
         raise TypeError(
@@ -66,7 +67,7 @@ def as_numpy(table: Any, form: Form = Form.ARRAY) -> np.ndarray | Columns:
         raise TypeError(f"A pandas {type(table).__name__} holds more than numbers.") from error
 
 
-def in_first_form_that_works(args: Any, attempt: Callable[[Form], Result]) -> Result:
+def in_first_form_that_works(args: Args, attempt: Callable[[Form], Result]) -> Result:
     tables = list(filter(is_table, jax.tree.leaves(args))) if "pandas" in sys.modules else []
     if not tables:
         return attempt(Form.ITSELF)
@@ -84,7 +85,7 @@ def in_first_form_that_works(args: Any, attempt: Callable[[Form], Result]) -> Re
     raise first
 
 
-def in_form(args: Any, form: Form) -> Any:
+def in_form(args: Args, form: Form) -> Args:
     if form is Form.ITSELF:
         return args
     return jax.tree.map(lambda x: as_numpy(x, form) if is_table(x) else x, args)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,8 @@ from ..._loop.saving import on_interpolant, round_off
 from ..._methods.interpolant import Interpolant
 from ..._tracing.function import numpy_promotion
 from ..._tracing.layout import Layout
-from ..inputs.request import within_span
+from ..._types import Y
+from ..inputs.resolution import within_span
 
 
 class Dense(eqx.Module):
@@ -26,7 +25,7 @@ class Dense(eqx.Module):
 
 
 @jax.jit
-def evaluate_dense(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Any:
+def evaluate_dense(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Y:
     """NaN outside `[t0, t_last]`. Axes of members come first, then those of `ts`."""
     if t_last.ndim:
         return jax.vmap(evaluate_dense, (0, 0, 0, None))(dense, t_last, num_steps, ts)

@@ -13,8 +13,9 @@ from jax import Array
 from ..._backends.calls.modes import without_debug_modes
 from ..._loop.status import Status
 from ..._tracing.jaxprs import is_traced
+from ..._types import PyTree, TimesLike, Y
 from ..inputs.arrays import as_real, known
-from ..inputs.request import within_span
+from ..inputs.resolution import within_span
 from .dense import Dense, evaluate_dense
 from .messages import describe
 
@@ -23,7 +24,7 @@ class EventRecord(NamedTuple):
     """When one event fired, and the state just before its jump. Unused rows are NaN."""
 
     ts: Array
-    ys: Any
+    ys: Y
     num_fired: Array
 
 
@@ -41,15 +42,15 @@ class Solution(eqx.Module):
     """
 
     t: Array
-    y: Any
-    ts: Any
-    ys: Any
-    errors: Any
+    y: Y
+    ts: Array | Any  # or None, which a type checker need not make every reader rule out
+    ys: PyTree
+    errors: Y
     events: tuple[EventRecord, ...]
     status: Array
     num_steps: Array
     num_rejected: Array
-    last_y: Any
+    last_y: Y
     _dense: Dense | None
     _setting: Array  # an array, so that solutions by different options have one structure
 
@@ -63,15 +64,12 @@ class Solution(eqx.Module):
         """How the solve ended and, after a failure, what to try. Not available under `jit`."""
         return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: TimesLike) -> Y:
         """The state at a time, or an array of times, if solved with `dense=True`."""
         if self._dense is None:
             raise ValueError("To evaluate a solution at any time, solve with dense=True.")
         ts = as_real(t, "t")
-        times, t0, t_last = known(ts), known(self._dense.t0), known(self.t)
-        is_checkable = times is not None and t0 is not None and t_last is not None and not t0.ndim
-        if is_checkable and not within_span(times, t0, t_last, self.t.dtype, np).all():
-            raise ValueError(f"t is outside the span that was solved, ({t0}, {t_last}).")
+        _check_within(known(ts), known(self._dense.t0), known(self.t))
         with without_debug_modes():
             return evaluate_dense(self._dense, self.t, self.num_steps, ts)
 
@@ -101,11 +99,18 @@ class Solution(eqx.Module):
         return lines + ([f"steps: {steps.min()} to {steps.max()}"] if steps.size else [])
 
 
+def _check_within(ts: np.ndarray | None, t0: np.ndarray | None, t_last: np.ndarray | None) -> None:
+    if ts is None or t0 is None or t_last is None or t0.ndim:
+        return
+    if not within_span(ts, t0, t_last, t_last.dtype, np).all():
+        raise ValueError(f"t is outside the span that was solved, ({t0}, {t_last}).")
+
+
 class _Text(str):
     """Shows without quotes inside a container."""
 
     __repr__ = str.__str__
 
 
-def _shapes(tree: Any) -> Any:
+def _shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: _Text(f"{x.dtype}{list(x.shape)}"), tree)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._control.controller import Trial, resolution
+from ..._control.controller import Proposal, resolution
 from ..._methods.interpolant import Interpolant
 from ..._tracing.rewrites.switches import has_roots_of_state, is_defined_everywhere
+from ..._types import Mask, Time
 from ..problem import Problem, where_needed
 from ..state import State, Stop
 from . import watching
@@ -26,12 +27,12 @@ def may_end_at_root(problem: Problem) -> bool:
 
 
 def tangent_where(
-    lanes: Array, problem: Problem, state: State, interpolant: Interpolant
+    lanes: Mask, problem: Problem, state: State, interpolant: Interpolant
 ) -> Interpolant:
     """The interpolant, with the tangent line in its place in some lanes."""
 
     def end() -> Array:
-        slope = problem.field_in(state.watch.held_modes)(state.t, state.y)
+        slope = problem.field_in(state.events.held_modes)(state.t, state.y)
         return state.y + interpolant.tau * lax.stop_gradient(
             slope
         )  # its derivative may be singular
@@ -40,7 +41,7 @@ def tangent_where(
     return interpolant._replace(y_next=y_next, bulge=jnp.where(lanes, 0, interpolant.bulge))
 
 
-def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Array) -> Array:
+def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Time) -> Array:
     """How far to follow the line. Once steps are tiny it goes past their end, to reach the root."""
     tau, eps = t_end - state.t, jnp.finfo(t_end.dtype).eps
     is_tiny = jnp.abs(tau) < eps**0.5 * jnp.abs(t_end - problem.t0) / 16 + 16 * resolution(t_end)
@@ -48,14 +49,14 @@ def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Array) -> Arr
     return jnp.where(is_tiny & (problem.direction * (stop.time - further) > 0), further, t_end)
 
 
-def is_close(lanes: Array, problem: Problem, state: State, line: Interpolant, root: Array) -> Array:
+def is_close(lanes: Mask, problem: Problem, state: State, line: Interpolant, root: Array) -> Array:
     """Whether the tangent line is as good as the solution, as far as the root."""
     problem, state, line = lax.stop_gradient((problem, state, line))
     distance, eps = jnp.abs(root - state.t), jnp.finfo(root.dtype).eps
 
     def is_accurate() -> Array:
         t, slope = (state.t + root) / 2, (line.y_next - line.y) / line.tau
-        turn = problem.field_in(state.watch.held_modes)(t, line(t)) - slope
+        turn = problem.field_in(state.events.held_modes)(t, line(t)) - slope
         scale = problem.control.scale(state.y)
         allowed = 4 * eps * jnp.abs(state.y) + (0 if scale is None else _TANGENT_ERROR * scale)
         is_adjacent = distance <= 8 * resolution(root)
@@ -67,12 +68,18 @@ def is_close(lanes: Array, problem: Problem, state: State, line: Interpolant, ro
     return where_needed(lanes & is_short, is_accurate, jnp.zeros_like(lanes))
 
 
-def as_exact(lanes: Array, trial: Trial) -> Trial:
-    error = None if trial.error is None else jnp.where(lanes, 0, trial.error)
-    return trial._replace(y_next=jnp.where(lanes, trial.y, trial.y_next), error=error)
+def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
+    """In these lanes, a step that changes nothing and so has no error."""
+    _, _, y, y_next, error, usable, _, _, tangent = proposal
+    if tangent is not None:
+        tangent = tangent._replace(y_next=jnp.where(lanes, tangent.y, tangent.y_next))
+    error = None if error is None else jnp.where(lanes, 0, error)
+    return proposal._replace(
+        y_next=jnp.where(lanes, y, y_next), error=error, usable=usable | lanes, tangent=tangent
+    )
 
 
-def outruns_root(problem: Problem, state: State, t_end: Array, interpolant: Interpolant) -> Array:
+def outruns_root(problem: Problem, state: State, t_end: Time, interpolant: Interpolant) -> Array:
     """Whether a margin slows down as it nears zero, as the level of a draining tank does.
 
     The time of such a root, and still more its derivative, rests on values far below the tolerance.
@@ -96,5 +103,5 @@ def outruns_root(problem: Problem, state: State, t_end: Array, interpolant: Inte
 def _timed_margins(problem: Problem) -> np.ndarray:
     """Those whose root ends the solve, or is differentiated."""
     in_derivative = problem.derivative_order > 0
-    events = [in_derivative or bool(problem.triggers[i].terminal) for i in problem.roots]
+    events = [in_derivative or bool(problem.events[i].terminal) for i in problem.roots]
     return problem.by_margin(events, lambda switch: in_derivative and switch.on_state)

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._control.controller import Trial, resolution
+from ..._control.controller import Proposal, resolution
 from ..._tracing.function import Function
 from ..._tracing.rewrites.switches import can_rest
+from ..._types import FlatState, Mask, Time
 from ..problem import FINAL_STOP, Problem, select, where_needed
-from ..state import Arrival, Crossing, Move, RootState, State, Stop, Watch
+from ..state import Crossing, Decision, EventState, RootState, Segment, State, Stop
 from ..status import Status
 from .roots import tie
 
 _RESOLUTION_OF_G = 1e-3  # the error that a step may make in a terminal g, relative to g
 
 
-def start(problem: Problem, t: Array, y: Array, slope: Array) -> RootState | None:
+def start(problem: Problem, t: Time, y: FlatState, slope: FlatState) -> RootState | None:
     if not problem.roots:
         return None
     # A solve that goes on from an event starts at that root, but only up to round-off.
@@ -33,7 +34,7 @@ def start(problem: Problem, t: Array, y: Array, slope: Array) -> RootState | Non
     return RootState(sides, offsets, jnp.broadcast_to(t, sides.shape), ~jnp.isnan(values))
 
 
-def noise(problem: Problem, t: Array, y: Array) -> Array:
+def noise(problem: Problem, t: Time, y: FlatState) -> Array:
     """How far each g may stray from zero, within the tolerance, and still have no side."""
     t, y, problem = lax.stop_gradient((t, y, problem))
     if (scale := problem.control.scale(y)) is None:
@@ -41,7 +42,7 @@ def noise(problem: Problem, t: Array, y: Array) -> Array:
     return _sensitivity(list(problem.roots.values()), t, y, scale)
 
 
-def margins(problem: Problem, roots: RootState, noise: Array, t: Array, y: Array) -> Array:
+def margins(problem: Problem, roots: RootState, noise: Array, t: Time, y: FlatState) -> Array:
     """An event with no side crosses as soon as it has one, so that its next root is not missed."""
     values = _values(problem, t, y) - roots.offsets
     has_side = abs(roots.sides) == 1
@@ -50,39 +51,47 @@ def margins(problem: Problem, roots: RootState, noise: Array, t: Array, y: Array
     return jnp.where(has_side, margin, jnp.where(jnp.isnan(values), 1, noise - abs(values)))
 
 
-def resolving_g(problem: Problem, state: State, trial: Trial) -> Trial:
+def resolving_g(problem: Problem, state: State, proposal: Proposal) -> Proposal:
     """Count as too large an error that hides where a terminal event's g is going.
 
     Otherwise the solution hovers within the tolerance of a steady state, and never gets closer.
     """
-    functions = [g for i, g in problem.roots.items() if problem.triggers[i].terminal]
-    scale = problem.control.scale(trial.y)
-    if not functions or scale is None or trial.error is None:
-        return trial
-    functions, scale, t, y = lax.stop_gradient((functions, scale, trial.t_end, trial.y_next))
+    functions = [g for i, g in problem.roots.items() if problem.events[i].terminal]
+    scale = problem.control.scale(proposal.y)
+    if not functions or scale is None or proposal.error is None:
+        return proposal
+    functions, scale, (t_start, t, y_start, y) = lax.stop_gradient((functions, scale, proposal[:4]))
     info = jnp.finfo(y.dtype)
-    changes = jnp.stack([trial.error, 16 * info.eps * abs(y) + info.tiny**0.5])
+    changes = jnp.stack([proposal.error, 16 * info.eps * abs(y) + info.tiny**0.5])
     error, rounding = lax.map(functools.partial(_sensitivity, functions, t, y), changes)
-    size = jnp.maximum(*(abs(_stacked(functions, *at)) for at in ((trial.t, trial.y), (t, y))))
+    size = jnp.maximum(*(abs(_stacked(functions, *at)) for at in ((t_start, y_start), (t, y))))
     excess = jnp.max(jnp.nan_to_num(error / (_RESOLUTION_OF_G * size + rounding), posinf=0), 0)
-    has_room = abs(t - trial.t) > info.eps**0.5 * abs(t - problem.t0) + 64 * resolution(t)
-    return trial._replace(error=jnp.maximum(trial.error, jnp.where(has_room, excess * scale, 0)))
+    has_room = abs(t - t_start) > info.eps**0.5 * abs(t - problem.t0) + 64 * resolution(t)
+    return proposal._replace(
+        error=jnp.maximum(proposal.error, jnp.where(has_room, excess * scale, 0))
+    )
 
 
 def fired(
-    problem: Problem, watch: Watch, move: Move, stop: Stop, t: Array, y: Array
+    problem: Problem, event_state: EventState, decision: Decision, stop: Stop, t: Time, y: FlatState
 ) -> tuple[Array, ...]:
-    """Which events fire where a move ends, at `(t, y)`."""
-    fires = [move.reaches_stop & (stop.event == number) for number in range(len(problem.triggers))]
-    if watch.roots is not None and move.crossing is not None:
-        heading = _heading(*lax.stop_gradient((problem, watch.roots, move.crossing, t, y)))
+    """Which events fire where a segment ends, at `(t, y)`."""
+    fires = [
+        decision.reaches_stop & (stop.event == number) for number in range(len(problem.events))
+    ]
+    if event_state.roots is not None and decision.crossing is not None:
+        heading = _heading(
+            *lax.stop_gradient((problem, event_state.roots, decision.crossing, t, y))
+        )
         for row, number in enumerate(problem.roots):
-            wrong_way = heading[row] == -problem.triggers[number].direction
-            fires[number] = move.accepted & (heading[row] != 0) & ~wrong_way
+            wrong_way = heading[row] == -problem.events[number].direction
+            fires[number] = decision.accepted & (heading[row] != 0) & ~wrong_way
     return tuple(fires)
 
 
-def _heading(problem: Problem, roots: RootState, crossing: Crossing, t: Array, y: Array) -> Array:
+def _heading(
+    problem: Problem, roots: RootState, crossing: Crossing, t: Time, y: FlatState
+) -> Array:
     """1 where g has a root and rises, -1 where it falls, and otherwise 0."""
     count = len(roots.sides)
     heading = jnp.where(abs(roots.sides) == 1, -roots.sides, 0)
@@ -95,20 +104,20 @@ def _heading(problem: Problem, roots: RootState, crossing: Crossing, t: Array, y
     return jnp.where(crossing.crossed[:count], heading, 0)
 
 
-def jump(problem: Problem, fired: tuple[Array, ...], t: Array, y: Array) -> Array:
-    for trigger, fires in zip(problem.triggers, fired, strict=True):
-        if trigger.jump is not None:
-            y = where_needed(fires, functools.partial(trigger.jump, t, y), y)
+def jump(problem: Problem, fired: tuple[Array, ...], t: Time, y: FlatState) -> Array:
+    for event, fires in zip(problem.events, fired, strict=True):
+        if event.jump is not None:
+            y = where_needed(fires, functools.partial(event.jump, t, y), y)
     return y
 
 
 def update(
-    problem: Problem, watch: Watch, crossing: Crossing, arrival: Arrival, changed: Array
+    problem: Problem, event_state: EventState, crossing: Crossing, segment: Segment, changed: Mask
 ) -> RootState:
     """A root must not fire again as the solution leaves it, whichever way a jump sends it."""
-    roots = watch.roots
+    roots = event_state.roots
     assert roots is not None
-    t, y = arrival.t, arrival.y_after_jumps
+    t, y = segment.t, segment.y_after_jumps
     values, has_side = _values(problem, t, y), abs(roots.sides) == 1
     crossed, smooth = crossing.crossed[: len(values)], crossing.smooth[: len(values)]
     # An offset is dropped as soon as g itself is on the right side.
@@ -116,10 +125,10 @@ def update(
     sides = jnp.where(has_side, roots.sides, jnp.sign(values - offsets))
 
     def after_change() -> tuple[Array, Array]:
-        before = _values(problem, t, arrival.y)
+        before = _values(problem, t, segment.y)
         is_near = (smooth & has_side) | ((offsets != 0) & ~crossed)
         at_root = (is_near & (abs(values) <= 2 * abs(before))) | (values == 0)
-        leaving = jnp.sign(_rates(problem, t, y, problem.field_in(watch.held_modes)(t, y)))
+        leaving = jnp.sign(_rates(problem, t, y, problem.field_in(event_state.held_modes)(t, y)))
         new = jnp.where(at_root, leaving, jnp.sign(values)), jnp.where(at_root, values, 0)
         # An event that is just arriving at zero, untouched by the change, must still fire.
         is_untouched = (values == before) | (jnp.isnan(values) & jnp.isnan(before))
@@ -131,20 +140,20 @@ def update(
 
 
 def endings(
-    problem: Problem, watch: Watch, move: Move, stop: Stop, y: Array
+    problem: Problem, event_state: EventState, decision: Decision, stop: Stop, y: FlatState
 ) -> list[tuple[Array, Status]]:
     """The ways in which events end a solve, the weightiest first."""
     found: list[tuple[Array, Status]] = []
-    if any(trigger.jump is not None for trigger in problem.triggers):
+    if any(event.jump is not None for event in problem.events):
         found.append((~jnp.all(jnp.isfinite(y), axis=0), Status.NON_FINITE))
-    for trigger, count in zip(problem.triggers, watch.counts, strict=True):
-        if trigger.terminal:
-            found.append((count >= trigger.terminal, Status.EVENT))
-        elif trigger.jump is None:  # its record is all that it is for
-            found.append((count > trigger.keep, Status.TOO_MANY_EVENTS))
-    if watch.roots is not None:  # a g that was NaN all the way never had a chance to fire
-        is_over = move.reaches_stop & (stop.event == FINAL_STOP) & (stop.time != problem.t0)
-        found.append((is_over & ~jnp.all(watch.roots.was_defined, axis=0), Status.NON_FINITE))
+    for event, count in zip(problem.events, event_state.counts, strict=True):
+        if event.terminal:
+            found.append((count >= event.terminal, Status.EVENT))
+        elif event.jump is None:  # its record is all that it is for
+            found.append((count > event.keep, Status.TOO_MANY_EVENTS))
+    if event_state.roots is not None:  # a g that was NaN all the way never had a chance to fire
+        is_over = decision.reaches_stop & (stop.event == FINAL_STOP) & (stop.time != problem.t0)
+        found.append((is_over & ~jnp.all(event_state.roots.was_defined, axis=0), Status.NON_FINITE))
     return found
 
 
@@ -152,21 +161,21 @@ def _can_rest(problem: Problem) -> np.ndarray:
     return np.array([[can_rest(g.program)] for g in problem.roots.values()])
 
 
-def _values(problem: Problem, t: Array, y: Array) -> Array:
+def _values(problem: Problem, t: Time, y: FlatState) -> Array:
     return _stacked(list(problem.roots.values()), t, y)
 
 
-def _stacked(functions: Sequence[Function], t: Array, y: Array) -> Array:
+def _stacked(functions: Sequence[Function], t: Time, y: FlatState) -> Array:
     return jnp.concatenate([jnp.broadcast_to(g(t, y), (1, *t.shape)) for g in functions])
 
 
-def _rates(problem: Problem, t: Array, y: Array, slope: Array) -> Array:
+def _rates(problem: Problem, t: Time, y: FlatState, slope: FlatState) -> Array:
     """How fast each g changes as the solve proceeds."""
     rates = jax.jvp(lambda t, y: _values(problem, t, y), (t, y), (jnp.ones_like(t), slope))[1]
     return jnp.nan_to_num(problem.direction * rates, posinf=1, neginf=-1)
 
 
-def _sensitivity(functions: Sequence[Function], t: Array, y: Array, sizes: Array) -> Array:
+def _sensitivity(functions: Sequence[Function], t: Time, y: FlatState, sizes: Array) -> Array:
     """About how much each g changes when each component of y changes by its size."""
     count = np.arange(1, len(y) + 1)[:, None]
     irregular = np.where(count**2 * 0.618034 % 1 < 0.5, -1, 1) * (0.5 + count * 0.414214 % 1)

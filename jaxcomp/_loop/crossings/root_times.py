@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._types import Mask, Time
 from ..state import Crossing
 from .roots import Margins
 
 
-def one_at_a_time(crossing: Crossing, is_instant: Array, is_event: np.ndarray) -> Crossing:
-    """Roots that coincide still move apart as parameters change, so each needs its own move.
+def one_at_a_time(crossing: Crossing, is_instant: Mask, is_event: np.ndarray) -> Crossing:
+    """Roots that coincide still move apart as parameters change, so each needs its own step.
 
     A margin that has only jumped goes along with the first root. But a switch that does so at once
-    belongs to the move before, and so goes ahead of all roots.
+    belongs to the step before, and so goes ahead of all roots.
     """
     is_overdue = is_instant & jnp.any(crossing.crossed & ~crossing.smooth & ~is_event, axis=0)
     first = _first(crossing.smooth) & ~is_overdue
@@ -29,7 +30,7 @@ def _first(mask: Array) -> Array:
 
 
 def with_derivatives(
-    margins: Margins, crossing: Crossing, start: Array, is_instant: Array, order: int
+    margins: Margins, crossing: Crossing, start: Array, is_instant: Mask, order: int
 ) -> Array:
     """The time of the crossing, with the derivatives that the implicit function theorem gives it.
 
@@ -40,7 +41,7 @@ def with_derivatives(
     has_root = jnp.any(crossing.smooth, axis=0)
     first = _first(jnp.where(has_root, crossing.smooth, crossing.crossed))
 
-    def margin(t: Array) -> Array:
+    def margin(t: Time) -> Array:
         return jnp.sum(jnp.where(first, margins(t), 0), axis=0)
 
     t = crossing.anchor
@@ -48,7 +49,7 @@ def with_derivatives(
     gain = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
     for _ in range(order):
         t = t - gain * _change_in(margin(t))
-    # A margin that jumps at once does so because of the move before, and shares its time.
+    # A margin that jumps at once does so because of the step before, and shares its time.
     return crossing.t + _change_in(jnp.where(is_instant & ~has_root, start, t))
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._types import FlatState, Mask, Time
 from ..problem import Problem, select, where_needed
-from ..state import Arrival, Move, SwitchState
+from ..state import Decision, Segment, SwitchState
 from .roots import tie
 
 # A limiter on a grid has kinks without end. After so many in a row, in an array of more than so
@@ -20,7 +21,7 @@ _MAX_KINKS, _WIDE, _STEPS_WITHOUT_KINKS = 8, 32, 64
 _UNRESOLVED = 128
 
 
-def start(problem: Problem, t: Array, y: Array) -> SwitchState | None:
+def start(problem: Problem, t: Time, y: FlatState) -> SwitchState | None:
     if not problem.num_modes:
         return None
     modes, zero = _refreshed(problem, t, y, problem.free_modes()), jnp.zeros(t.shape, jnp.int32)
@@ -31,7 +32,7 @@ def start(problem: Problem, t: Array, y: Array) -> SwitchState | None:
     )
 
 
-def margins(problem: Problem, switches: SwitchState, t: Array, y: Array) -> Array:
+def margins(problem: Problem, switches: SwitchState, t: Time, y: FlatState) -> Array:
     """Those below each mode, then those above, with the signs that the true outcomes call for."""
     modes = switches.watched_modes
     below, above, actual = _checks(problem, t, y, modes)
@@ -64,28 +65,30 @@ def watches_state(problem: Problem, switches: SwitchState) -> Array:
 def update(
     problem: Problem,
     old: SwitchState,
-    move: Move,
-    arrival: Arrival,
-    changed: Array,
-    is_stalled: Array,
-    is_stuck: Array,
+    decision: Decision,
+    segment: Segment,
+    changed: Mask,
+    is_stalled: Mask,
+    is_stuck: Mask,
 ) -> tuple[SwitchState, Array]:
     """The next state, and where the field has changed. A stuck step gets a last try, all free."""
-    assert move.crossing is not None
+    assert decision.crossing is not None
     events = len(problem.roots)
     crossed, deferred = (
-        _by_mode(x[events:]) for x in (move.crossing.crossed, move.crossing.deferred)
+        _by_mode(x[events:]) for x in (decision.crossing.crossed, decision.crossing.deferred)
     )
     # Anything else that happens may turn a harmless switch into a jump.
     is_quiet = ~changed | (is_stalled & jnp.any(crossed, axis=0))
-    loose_for = jnp.where(is_quiet, jnp.maximum(old.loose_for - (move.accepted & ~changed), 0), 0)
+    loose_for = jnp.where(
+        is_quiet, jnp.maximum(old.loose_for - (decision.accepted & ~changed), 0), 0
+    )
     loose = old.loose & (loose_for > 0)
-    changed |= move.accepted & (old.is_free | jnp.any(loose != old.loose, axis=0))
-    flip = functools.partial(_flipped, problem, old.modes, deferred, move, arrival)
+    changed |= decision.accepted & (old.is_free | jnp.any(loose != old.loose, axis=0))
+    flip = functools.partial(_flipped, problem, old.modes, deferred, decision, segment)
     modes = where_needed(changed, flip, old.modes)
-    is_free = jnp.where(move.accepted, False, old.is_free | is_stuck)
+    is_free = jnp.where(decision.accepted, False, old.is_free | is_stuck)
     new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
-    new = _after_crossing(problem, old, new, move, arrival, crossed, is_stalled)
+    new = _after_crossing(problem, old, new, decision, segment, crossed, is_stalled)
     return new, changed | (is_free != old.is_free)
 
 
@@ -93,19 +96,19 @@ def _after_crossing(
     problem: Problem,
     old: SwitchState,
     new: SwitchState,
-    move: Move,
-    arrival: Arrival,
+    decision: Decision,
+    segment: Segment,
     crossed: Array,
-    is_stalled: Array,
+    is_stalled: Mask,
 ) -> SwitchState:
     """Measure the field's jump, where something depends on whether it really is one."""
-    t, y, wide = arrival.t, arrival.y_after_jumps, _wide(problem)
+    t, y, wide = segment.t, segment.y_after_jumps, _wide(problem)
     is_stalled &= jnp.any(crossed, axis=0)
     in_crowd = jnp.any(crossed & wide, axis=0)
     in_time = jnp.any(crossed & ~_on_state(problem), axis=0) & (old.last_jump is not None)
     points = [(t, y)]
-    if wide.any() and arrival.interpolant is not None:
-        points.append((move.t_end, arrival.interpolant.y_next))
+    if wide.any() and segment.interpolant is not None:
+        points.append((decision.t_end, segment.interpolant.y_next))
 
     def measure() -> Array:
         return _differences(problem, points, old.modes, new.modes)
@@ -113,24 +116,24 @@ def _after_crossing(
     blank = jnp.zeros((len(points), *y.shape), y.dtype)
     jump, *later = where_needed(is_stalled | in_crowd | in_time, measure, blank)
     negligible = _negligible(problem, y)
-    is_kink = jnp.all(abs(jump) * problem.time_scale(t, move.t_end - t) <= negligible, axis=0)
+    is_kink = jnp.all(abs(jump) * problem.time_scale(t, decision.t_end - t) <= negligible, axis=0)
     new = _let_go(new, is_stalled & is_kink, crossed, 1)
     if later:
         has_effect = jnp.any(later[0] != 0, axis=0)
         kinks = jnp.where(in_crowd & is_kink, old.kinks + has_effect, 0)
-        kinks = jnp.where(move.accepted, kinks, old.kinks)
+        kinks = jnp.where(decision.accepted, kinks, old.kinks)
         new = _let_go(new._replace(kinks=kinks), kinks >= _MAX_KINKS, wide, _STEPS_WITHOUT_KINKS)
     return _timing_pulses(new, in_time & ~is_kink, t, jump, negligible)
 
 
-def _let_go(state: SwitchState, lanes: Array, modes: Array | np.ndarray, steps: int) -> SwitchState:
+def _let_go(state: SwitchState, lanes: Mask, modes: Array | np.ndarray, steps: int) -> SwitchState:
     loose_for = jnp.where(lanes, jnp.maximum(state.loose_for, steps), state.loose_for)
     kinks = jnp.where(lanes, 0, state.kinks)
     return state._replace(loose=state.loose | (lanes & modes), loose_for=loose_for, kinks=kinks)
 
 
 def _timing_pulses(
-    state: SwitchState, jumps: Array, t: Array, jump: Array, negligible: Array
+    state: SwitchState, jumps: Array, t: Time, jump: Array, negligible: Array
 ) -> SwitchState:
     if state.last_jump is None:
         return state
@@ -152,32 +155,34 @@ def _differences(
     return slopes[1::2] - slopes[::2]
 
 
-def _negligible(problem: Problem, y: Array) -> Array:
+def _negligible(problem: Problem, y: FlatState) -> Array:
     scale = problem.control.scale(y)
     return jnp.finfo(y.dtype).eps ** (2 / 3) * (1 + abs(y)) if scale is None else scale
 
 
-def _flipped(problem: Problem, old: Array, deferred: Array, move: Move, arrival: Arrival) -> Array:
-    """The true modes. A deferred switch waits for its own move, unless this one changes its fate.
+def _flipped(
+    problem: Problem, old: Array, deferred: Array, decision: Decision, segment: Segment
+) -> Array:
+    """The true modes. A deferred switch waits for its own step, unless this one changes its fate.
 
     It also waits through a dose at the same time, whose derivative it must not take.
     """
-    assert move.crossing is not None
-    t, y = arrival.t, arrival.y_after_jumps
+    assert decision.crossing is not None
+    t, y = segment.t, segment.y_after_jumps
     if not problem.derivative_order:
         return _refreshed(problem, t, y, problem.free_modes())
-    before = _checks(problem, t, arrival.y, old)[2]
-    kept = jnp.where(jnp.where(move.crossing.found, deferred, before != old), old, jnp.nan)
+    before = _checks(problem, t, segment.y, old)[2]
+    kept = jnp.where(jnp.where(decision.crossing.found, deferred, before != old), old, jnp.nan)
     after = _checks(problem, t, y, kept)[2]
     return _refreshed(problem, t, y, jnp.where(before == after, kept, jnp.nan))
 
 
-def _refreshed(problem: Problem, t: Array, y: Array, kept: Array) -> Array:
+def _refreshed(problem: Problem, t: Time, y: FlatState, kept: Array) -> Array:
     """The true modes in place of the NaN in `kept`."""
     return jnp.where(jnp.isnan(kept), _checks(problem, t, y, kept)[2], kept)
 
 
-def _checks(problem: Problem, t: Array, y: Array, modes: Array) -> Array:
+def _checks(problem: Problem, t: Time, y: FlatState, modes: Array) -> Array:
     parts = lax.split(modes, [switches.num_modes for switches in problem.all_switches])
     pairs = zip(problem.all_switches, parts, strict=True)
     return jnp.concatenate([x.checks(t, y, part).reshape(3, -1, len(t)) for x, part in pairs], 1)

@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from ..._control.controller import resolution
 from ..._methods.interpolant import Interpolant
+from ..._types import FlatState, Mask, Time
 from ..problem import Problem, select
-from ..state import Arrival, Crossing, Move, State, Stop, Watch
+from ..state import Crossing, Decision, EventState, Segment, State, Stop
 from ..status import Status
 from . import events, switching
 from .roots import Margins
@@ -16,12 +17,12 @@ from .roots import Margins
 _MAX_STALLS = 12  # repeated crossings with no time between them
 
 
-def start(problem: Problem, t: Array, y: Array, slope: Array) -> Watch:
+def start(problem: Problem, t: Time, y: FlatState, slope: FlatState) -> EventState:
     zero = jnp.zeros(t.shape, jnp.int32)
-    return Watch(
+    return EventState(
         switches=switching.start(problem, t, y),
         roots=events.start(problem, t, y, slope),
-        counts=(zero,) * len(problem.triggers),
+        counts=(zero,) * len(problem.events),
         stalls=zero,
         stalling=jnp.zeros((problem.num_margins, *t.shape), bool),
     )
@@ -32,10 +33,10 @@ def margins_along(problem: Problem, state: State, interpolant: Interpolant | Non
 
     Without an interpolant, none of them may depend on the state.
     """
-    switches, roots = state.watch.switches, state.watch.roots
+    switches, roots = state.events.switches, state.events.roots
     noise = None if roots is None else events.noise(problem, state.t, state.y)
 
-    def margins(t: Array) -> Array:
+    def margins(t: Time) -> Array:
         y, parts = state.y if interpolant is None else interpolant(t), []
         if roots is not None and noise is not None:
             parts.append(events.margins(problem, roots, noise, t, y))
@@ -46,14 +47,14 @@ def margins_along(problem: Problem, state: State, interpolant: Interpolant | Non
     return margins
 
 
-def boost(watch: Watch, t: Array) -> Array:
+def boost(event_state: EventState, t: Time) -> Array:
     """Where round-off flips a margin back and forth, each try goes further to get clear of it."""
     if t.dtype == jnp.float32:  # which has no digits to spare
         return jnp.ones_like(t)
-    return (1 << 2 * jnp.maximum(watch.stalls - 2, 0)).astype(t.dtype)
+    return (1 << 2 * jnp.maximum(event_state.stalls - 2, 0)).astype(t.dtype)
 
 
-def is_instant(t: Array, t_end: Array, crossing: Crossing) -> Array:
+def is_instant(t: Time, t_end: Time, crossing: Crossing) -> Array:
     """Whether a step from t makes no progress before its crossing."""
     eps, length = jnp.finfo(t.dtype).eps, jnp.abs(t_end - t)
     # A margin that jumps looks very blurred, hence the upper limit.
@@ -63,49 +64,63 @@ def is_instant(t: Array, t_end: Array, crossing: Crossing) -> Array:
 
 
 def update(
-    problem: Problem, state: State, move: Move, arrival: Arrival, is_stuck: Array
-) -> tuple[Watch, Array | None]:
-    """The next watch, and the lanes in which the state or the field has changed abruptly."""
-    if not problem.triggers and not problem.has_roots:
-        return state.watch, None
-    problem, state, arrival = lax.stop_gradient((problem, state, arrival))
-    counts = zip(state.watch.counts, move.fired, strict=True)
-    watch = state.watch._replace(counts=tuple(count + fires for count, fires in counts))
-    changed = jnp.any(jnp.stack(move.fired), axis=0) if move.fired else jnp.zeros_like(is_stuck)
-    if move.crossing is None:
-        return watch, changed
-    changed |= move.crossing.found
-    watch = _counting_stalls(watch, state.t, move, move.crossing)
-    if (old := watch.switches) is not None:
-        is_stalled = move.accepted & (watch.stalls >= _MAX_STALLS)
-        new, changed = switching.update(problem, old, move, arrival, changed, is_stalled, is_stuck)
+    problem: Problem, state: State, decision: Decision, segment: Segment, is_stuck: Mask
+) -> tuple[EventState, Array | None]:
+    """The next state, and the lanes in which the state or the field has changed abruptly."""
+    if not problem.events and not problem.has_roots:
+        return state.events, None
+    problem, state, segment = lax.stop_gradient((problem, state, segment))
+    counts = zip(state.events.counts, decision.fired, strict=True)
+    event_state = state.events._replace(counts=tuple(count + fires for count, fires in counts))
+    changed = (
+        jnp.any(jnp.stack(decision.fired), axis=0) if decision.fired else jnp.zeros_like(is_stuck)
+    )
+    if decision.crossing is None:
+        return event_state, changed
+    changed |= decision.crossing.found
+    event_state = _counting_stalls(event_state, state.t, decision, decision.crossing)
+    if (old := event_state.switches) is not None:
+        is_stalled = decision.accepted & (event_state.stalls >= _MAX_STALLS)
+        new, changed = switching.update(
+            problem, old, decision, segment, changed, is_stalled, is_stuck
+        )
         has_let_go = jnp.any(new.loose & ~old.loose, axis=0)
-        watch = watch._replace(switches=new, stalls=watch.stalls - (is_stalled & has_let_go))
-    if watch.roots is not None:
-        roots = events.update(problem, watch, move.crossing, arrival, changed & move.accepted)
-        watch = watch._replace(roots=select(move.accepted, roots, watch.roots))
-    return watch, changed
+        event_state = event_state._replace(
+            switches=new, stalls=event_state.stalls - (is_stalled & has_let_go)
+        )
+    if event_state.roots is not None:
+        roots = events.update(
+            problem, event_state, decision.crossing, segment, changed & decision.accepted
+        )
+        event_state = event_state._replace(
+            roots=select(decision.accepted, roots, event_state.roots)
+        )
+    return event_state, changed
 
 
-def _counting_stalls(watch: Watch, t: Array, move: Move, crossing: Crossing) -> Watch:
+def _counting_stalls(
+    event_state: EventState, t: Time, decision: Decision, crossing: Crossing
+) -> EventState:
     """Any number of different margins may cross at one instant, but each only a few times."""
-    stalled = is_instant(t, move.t_end, crossing)
-    repeats = jnp.any(crossing.crossed & watch.stalling, axis=0)
-    stalls = jnp.where(stalled, watch.stalls + repeats, 0)
-    stalling = crossing.crossed | (stalled & watch.stalling)
-    # A pause in the search tells nothing, nor does a move of no length to a stop.
-    tells = move.accepted & jnp.where(crossing.found, jnp.any(crossing.crossed, 0), move.t_end != t)
-    stalls, stalling = select(tells, (stalls, stalling), (watch.stalls, watch.stalling))
-    return watch._replace(stalls=stalls, stalling=stalling)
+    stalled = is_instant(t, decision.t_end, crossing)
+    repeats = jnp.any(crossing.crossed & event_state.stalling, axis=0)
+    stalls = jnp.where(stalled, event_state.stalls + repeats, 0)
+    stalling = crossing.crossed | (stalled & event_state.stalling)
+    # A pause in the search tells nothing, nor does a step of no length to a stop.
+    tells = decision.accepted & jnp.where(
+        crossing.found, jnp.any(crossing.crossed, 0), decision.t_end != t
+    )
+    stalls, stalling = select(tells, (stalls, stalling), (event_state.stalls, event_state.stalling))
+    return event_state._replace(stalls=stalls, stalling=stalling)
 
 
 def endings(
-    problem: Problem, watch: Watch, move: Move, stop: Stop, y: Array
+    problem: Problem, event_state: EventState, decision: Decision, stop: Stop, y: FlatState
 ) -> list[tuple[Array, Status]]:
     """The ways in which events and switches end a solve, the weightiest first."""
-    found = events.endings(problem, watch, move, stop, y)
-    if watch.switches is not None:
-        found.append((watch.switches.is_unresolved, Status.STEP_UNDERFLOW))
+    found = events.endings(problem, event_state, decision, stop, y)
+    if event_state.switches is not None:
+        found.append((event_state.switches.is_unresolved, Status.STEP_UNDERFLOW))
     if problem.has_roots:
-        found.append((watch.stalls > _MAX_STALLS, Status.CHATTERING))
+        found.append((event_state.stalls > _MAX_STALLS, Status.CHATTERING))
     return found

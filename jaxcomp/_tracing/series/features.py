@@ -29,9 +29,7 @@ def may_hide_features(program: Program) -> bool:
             continue
         if _contains(op, _PIECEWISE) or (_reads(op, on_time) and _contains(op, _SATURATING)):
             return True
-        if op.name == "cosh" or (
-            _contains(op, _EXPONENTIAL) and (op.bodies or _reads(op, curved))
-        ):
+        if op.name == "cosh" or (_contains(op, _EXPONENTIAL) and (op.bodies or _reads(op, curved))):
             return True
         if _reads(op, curved) or op.name in _CURVING or (op.name in BILINEAR and count == 2):
             curved.update(op.outputs)

@@ -10,20 +10,21 @@ from jax import Array, lax
 
 from .._methods.interpolant import Interpolant
 from .._tracing.rows import read_rows
+from .._types import FlatState, Mask, Time
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
 from .problem import FINAL_STOP, Problem, select
-from .state import Arrival, Move, State, Stop
+from .state import Decision, Segment, State, Stop
 from .status import Status
 
 
 def next_stop(problem: Problem, index: Array) -> Stop:
     time, event = read_rows(problem.stop_times, index), read_rows(problem.stop_events, index)
     stop = Stop(time, event, jnp.full_like(index, Status.SUCCESS))
-    if problem.guide is None:
+    if problem.primal is None:
         return stop
     # A run for derivatives goes only as far as the solve itself did.
-    status, reached, _ = problem.guide
+    status, reached, _ = problem.primal
     cut = (status > Status.EVENT) & (problem.direction * (time - reached) > 0)
     failure = Stop(reached, jnp.full_like(event, FINAL_STOP), status)
     return jax.tree.map(functools.partial(jnp.where, cut), failure, stop)
@@ -33,15 +34,15 @@ def aim(problem: Problem, state: State) -> tuple[Stop, Array, Array]:
     """The end of the next step. A stop carries a derivative, the controller's choice none."""
     stop = next_stop(problem, state.next_stop)
     control, t, stop_time = lax.stop_gradient((problem.control, state.t, stop.time))
-    target, at_stop = control.aim(state.pace, t, problem.direction, stop_time)
+    target, at_stop = control.aim(state.control, t, problem.direction, stop_time)
     return stop, jnp.where(at_stop, stop.time, target), at_stop
 
 
 def interpolant_where(
-    needed: Array, problem: Problem, state: State, t_end: Array, y: Array
+    needed: Mask, problem: Problem, state: State, t_end: Time, y: FlatState
 ) -> Interpolant:
     """The interpolant across a step to `(t_end, y)`; only its chord if no lane needs it."""
-    method, field, tau = problem.method, problem.field_in(state.watch.held_modes), t_end - state.t
+    method, field, tau = problem.method, problem.field_in(state.events.held_modes), t_end - state.t
     scale = lax.stop_gradient(problem.control.scale(state.y))
 
     def bulge() -> Array:
@@ -52,18 +53,25 @@ def interpolant_where(
 
 
 def cut_short(
-    problem: Problem, state: State, move: Move, t: Array, y: Array, interpolant: Interpolant | None
+    problem: Problem,
+    state: State,
+    decision: Decision,
+    t: Time,
+    y: FlatState,
+    interpolant: Interpolant | None,
 ) -> tuple[Array, Array]:
     """Where a step to `(t, y)` ends, given its crossing."""
-    if move.crossing is None or interpolant is None:
+    if decision.crossing is None or interpolant is None:
         return t, y
     margins = watching.margins_along(problem, state, interpolant)
-    is_instant = watching.is_instant(lax.stop_gradient(state.t), move.t_end, move.crossing)
-    root = with_derivatives(margins, move.crossing, state.t, is_instant, problem.derivative_order)
-    return select(move.crossing.found, (root, interpolant(root)), (t, y))
+    is_instant = watching.is_instant(lax.stop_gradient(state.t), decision.t_end, decision.crossing)
+    root = with_derivatives(
+        margins, decision.crossing, state.t, is_instant, problem.derivative_order
+    )
+    return select(decision.crossing.found, (root, interpolant(root)), (t, y))
 
 
-def arrive(
-    problem: Problem, move: Move, t: Array, y: Array, interpolant: Interpolant | None
-) -> Arrival:
-    return Arrival(t, y, events.jump(problem, move.fired, t, y), interpolant)
+def segment_to(
+    problem: Problem, decision: Decision, t: Time, y: FlatState, interpolant: Interpolant | None
+) -> Segment:
+    return Segment(t, y, events.jump(problem, decision.fired, t, y), interpolant)

@@ -1,0 +1,87 @@
+"""Check a request as far as its values are known, and the rest once they are traced."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._composition.composed import Composed
+from ..._control.tolerances import Tolerances
+from ..._loop.status import RUNNING, Status
+from .arrays import known, working_dtype
+from .request import Request
+from .resolution import check_span, check_step, check_times, within_span
+
+
+def check_request(request: Request) -> None:
+    _check_control(request)
+    _check_steps(request)
+    _check_times(request, working_dtype(request.y0))
+
+
+def _check_control(request: Request) -> None:
+    if request.controller not in ("adaptive", "paper"):
+        raise ValueError(f'controller must be "adaptive" or "paper", not {request.controller!r}.')
+    if request.controller == "paper" and not isinstance(request.method, Composed):
+        raise ValueError('controller="paper" needs a composed method.')
+    if request.dt is None and request.method.estimate_order is None:
+        raise ValueError(
+            f"{type(request.method).__name__} has no error estimate, so it cannot adapt. "
+            "Use jaxcomp.compose(method), or give a fixed step dt."
+        )
+    rtol, atols = known(request.rtol), [known(x) for x in jax.tree.leaves(request.atol)]
+    for name, value in [("rtol", rtol), *(("atol", atol) for atol in atols)]:
+        if value is not None and not (value >= 0).all():
+            raise ValueError(f"The tolerance {name} must not be negative or NaN, but is {value}.")
+    if rtol == 0 and any(atol is not None and (atol == 0).any() for atol in atols):
+        raise ValueError("The tolerances rtol and atol must not both be zero.")
+
+
+def _check_steps(request: Request) -> None:
+    t0, t1 = known(request.t0), known(request.t1)
+    is_forward = t0 is not None and t1 is not None and t0 < t1
+    for name in ("dt", "dt0", "dt_max"):
+        step = known(getattr(request, name))
+        if step is not None and (not abs(step) > 0 or (step < 0 and is_forward)):
+            raise ValueError(f"{name} must be a positive step length, not {step}.")
+
+
+def _check_times(request: Request, dtype: np.dtype) -> None:
+    for name, times in [("stops", request.stops), *(("at", event.at) for event in request.events)]:
+        if (values := known(times)) is not None and np.isnan(values).any():
+            raise ValueError(f"{name} must not hold NaN.")
+    t0, t1 = known(request.t0), known(request.t1)
+    if t0 is None or t1 is None or not np.isfinite(t0) or np.isnan(t1):
+        return  # the solve itself reports a span that is not finite
+    check_span(t0, t1, dtype)
+    if (ts := known(request.save_times)) is not None:
+        outside = ts[~within_span(ts, t0, t1, dtype, np)]
+        if outside.size:
+            raise ValueError(f"saveat holds {outside[0]}, which is outside the span ({t0}, {t1}).")
+    if dtype.itemsize < 8:
+        _check_resolution(request, np.array([t0, t1], float), dtype)
+
+
+def _check_resolution(request: Request, span: np.ndarray, dtype: np.dtype) -> None:
+    groups = {"saveat": request.save_times, "stops": request.stops}
+    groups |= {f"the times `at` of event {i}": event.at for i, event in enumerate(request.events)}
+    check_times({k: v for k, x in groups.items() if (v := known(x)) is not None}, span, dtype)
+    for name in ("dt", "dt_max"):
+        if (step := known(getattr(request, name))) is not None:
+            check_step(name, step, span, dtype)
+
+
+def first_status(request: Request, tolerances: Tolerances, t0: Array, t1: Array) -> Array:
+    """The same checks again, for the values that were traced and so not known before."""
+    valid = (tolerances.rtol >= 0) & jnp.all(tolerances.atol >= 0) & (request.max_steps > 0)
+    valid &= (tolerances.rtol > 0) | jnp.all(tolerances.atol > 0)
+    for step in (request.dt, request.dt0, request.dt_max):
+        valid &= step is None or (step > 0) | ((step < 0) & (t1 <= t0))
+    for times in (request.stops, *(event.at for event in request.events)):
+        valid &= times is None or ~jnp.any(jnp.isnan(times))
+    if request.save_times is not None:
+        valid &= jnp.all(within_span(request.save_times, request.t0, request.t1, t0.dtype, jnp))
+    status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value)
+    return jnp.where(jnp.isfinite(t1 - t0), status, Status.NON_FINITE.value).astype(jnp.int32)

@@ -1,0 +1,66 @@
+"""The options of `solve` and `ensemble`, and their defaults. `solve` explains them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Literal, TypedDict, TypeVar
+
+from jax import Array
+
+from ..._composition.composed import compose
+from ..._methods.method import Method
+from ..._methods.runge_kutta import Dop853
+from ..._types import Args, PyTree, RealLike, TimesLike, Y
+from .event import Event
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+class Options(TypedDict, total=False):
+    method: Method | None
+    rtol: RealLike | None
+    atol: RealLike | PyTree
+    dt: RealLike | None
+    dt0: RealLike | None
+    dt_max: RealLike | None
+    saveat: TimesLike | Literal["steps"] | None
+    save: Callable[[Array, Y, Args], PyTree] | None
+    dense: bool
+    stops: TimesLike | None
+    events: Event | Sequence[Event] | None
+    max_steps: int | Array | None
+    controller: Literal["adaptive", "paper"]
+    progress: bool
+
+
+# Any other option is None unless given, which stands for no such thing or for a value below.
+_DEFAULTS = Options(dense=False, stops=(), events=(), controller="adaptive", progress=False)
+DEFAULT_METHOD = compose(Dop853())
+DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
+DEFAULT_MAX_STEPS = 1_000_000
+DEFAULT_STORED_STEPS = 10_000
+DEFAULT_STORED_NUMBERS = 1 << 25  # so that the default also suits a large state
+
+_ALL: PyTree = dict.fromkeys(Options.__annotations__) | _DEFAULTS
+
+
+def with_defaults(options: Options) -> Options:
+    for name in options.keys() - _ALL.keys():
+        close = difflib.get_close_matches(name, _ALL, 1)
+        advice = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(_ALL)}."
+        raise TypeError(f"Got an unexpected keyword argument {name!r}. {advice}")
+    return _ALL | options
+
+
+def listing_options(function: Function) -> Function:
+    """Show `**options` one by one to `help` and to notebooks, which do not read `Unpack`."""
+    signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    options = [
+        inspect.Parameter(name, keyword, default=_ALL[name], annotation=kind.__forward_arg__)
+        for name, kind in Options.__annotations__.items()
+    ]
+    *named, _ = signature.parameters.values()
+    vars(function)["__signature__"] = signature.replace(parameters=[*named, *options])
+    return function

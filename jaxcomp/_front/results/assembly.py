@@ -1,0 +1,89 @@
+"""From the loop's flat results to a `Solution`."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._composition.composed import Composed
+from ..._loop.problem import Problem
+from ..._loop.saving import FlatSolution
+from ..._methods.implicit import ImplicitRungeKutta
+from ..._tracing.layout import Layout
+from ..inputs.request import Request
+from ..inputs.span import Span
+from .dense import Dense
+from .messages import Setting
+from .solution import EventRecord, Solution
+
+
+def _setting(request: Request, span: Span, problem: Problem, flat: FlatSolution) -> Array:
+    method = request.method.base if isinstance(request.method, Composed) else request.method
+    t = lax.stop_gradient(flat.trajectory.t)
+    mean_step = jnp.abs(t - span.t0) / jnp.maximum(flat.num_steps, 1)
+    facts: dict[Setting, bool | Array] = {
+        Setting.FIXED_STEP: request.dt is not None,
+        Setting.PAPER_CONTROLLER: request.controller == "paper",
+        Setting.IMPLICIT: isinstance(method, ImplicitRungeKutta),
+        Setting.STORES_STEPS: request.saves_steps or request.dense,
+        Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
+        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in problem.events),
+        Setting.HAS_JUMP: any(event.jump is not None for event in problem.events),
+        Setting.HAS_SWITCHES: problem.switches is not None,
+        Setting.ENDLESS: span.is_endless,
+        Setting.OUT_OF_TIME: span.ran_out(t),
+        Setting.NEVER_ENDING: jnp.isinf(request.t1) & ~span.is_endless,
+        Setting.SPAN_NOT_FINITE: ~jnp.isfinite(span.end - span.t0),
+    }
+    flags = [jnp.where(holds, np.int32(flag), np.int32(0)) for flag, holds in facts.items()]
+    return functools.reduce(jnp.bitwise_or, flags)
+
+
+def assemble(
+    request: Request,
+    problem: Problem,
+    flat: FlatSolution,
+    span: Span,
+    layout: Layout,
+    saved: Layout,
+) -> Solution:
+    trajectory, dtype = flat.trajectory, layout.dtype
+    ts, ys, errors, dense = None, trajectory.ys, None, None
+    if request.save_times is not None:
+        ts = jnp.asarray(request.save_times, dtype)
+        ys = jnp.zeros((0, saved.size), dtype) if ys is None else ys
+    if flat.errors is not None and trajectory.logs.steps is not None:
+        start = problem.y0
+        if problem.observe is not None:
+            observe, t, y = jax.tree.map(
+                lambda x: x[..., None], (problem.observe, problem.t0, start)
+            )
+            start = observe(t, y)[:, 0]
+        ts, ys = map(_prepend, (problem.t0, start), trajectory.logs.steps)
+        errors = _prepend(jnp.zeros_like(problem.y0), flat.errors)
+    if trajectory.logs.interpolants is not None:
+        ends, interpolants = trajectory.logs.interpolants
+        dense = Dense(problem.t0, problem.y0, ends, interpolants, layout, bool(problem.events))
+    events = zip(trajectory.logs.events, flat.event_counts, strict=True)
+    return Solution(
+        t=trajectory.t,
+        y=layout.restore(trajectory.y),
+        ts=ts,
+        ys=None if ys is None else saved.restore(ys),
+        errors=None if errors is None else layout.restore_magnitudes(errors),
+        events=tuple(EventRecord(ts, layout.restore(ys), count) for (ts, ys), count in events),
+        status=flat.status,
+        num_steps=flat.num_steps,
+        num_rejected=flat.num_rejected,
+        last_y=layout.restore(trajectory.last_y),
+        _dense=dense,
+        _setting=_setting(request, span, problem, flat),
+    )
+
+
+def _prepend(first: Array, rest: Array) -> Array:
+    return jnp.concatenate([first[None], rest])
