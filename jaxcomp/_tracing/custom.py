@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .interpreter import is_inexact
+from .._types import PyTree
+from .interpreter import N, is_inexact
 
-Operation = Callable[..., list[Any]]
+Operation: TypeAlias = Callable[..., list[Array]]
 # All the results, and the tangents of those among them that are floating-point.
-Linearisation = tuple[list[Any], list[Any]]
+Linearisation: TypeAlias = tuple[list[N], list[N]]
 # (which arguments move, all the arguments, the tangents of those that move)
-JvpRule = Callable[[Sequence[bool], Sequence[Any], Sequence[Any]], Linearisation]
+JvpRule: TypeAlias = Callable[[Sequence[bool], Sequence[N], Sequence[N]], Linearisation[N]]
 
 
-def chosen(values: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
+def chosen(values: Sequence[N], marks: Sequence[bool]) -> list[N]:
     return [x for x, mark in zip(values, marks, strict=True) if mark]
 
 
-def restricted(operation: Operation, args: Sequence[Any], moving: Sequence[bool]) -> Any:
+def restricted(
+    operation: Operation, args: Sequence[Array], moving: Sequence[bool]
+) -> Callable[..., tuple[list[Array], list[Array]]]:
     """As a function of the moving arguments, to its floating-point results and to all of them."""
 
-    def function(*moved: Any) -> tuple[list[Any], list[Any]]:
+    def function(*moved: Array) -> tuple[list[Array], list[Array]]:
         remaining = iter(moved)
         results = operation(
             *[next(remaining) if m else x for x, m in zip(args, moving, strict=True)]
@@ -37,18 +41,18 @@ def restricted(operation: Operation, args: Sequence[Any], moving: Sequence[bool]
 
 
 def pushforward(
-    operation: Operation, moving: Sequence[bool], args: Sequence[Any], tangents: Sequence[Any]
-) -> Linearisation:
+    operation: Operation, moving: Sequence[bool], args: Sequence[Array], tangents: Sequence[Array]
+) -> Linearisation[Array]:
     """The rule that the operation has already."""
     function = restricted(operation, args, moving)
     _, changes, results = jax.jvp(function, chosen(args, moving), list(tangents), has_aux=True)
     return results, changes
 
 
-def with_jvp(value: Operation, rule: JvpRule, args: Sequence[Any]) -> list[Any]:
+def with_jvp(value: Callable[..., list[N]], rule: JvpRule[N], args: Sequence[N]) -> list[N]:
     """`value(*args)`, differentiated by `rule`, which is traced only if that happens."""
 
-    def jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def jvp(primals: Sequence[N], tangents: Sequence[N]) -> Linearisation[N]:
         moving = [any(map(_moves, jax.tree.leaves(tangent))) for tangent in tangents]
         results, changes = rule(moving, primals, jax.tree.map(_as_array, chosen(tangents, moving)))
         remaining = iter(changes)
@@ -59,17 +63,17 @@ def with_jvp(value: Operation, rule: JvpRule, args: Sequence[Any]) -> list[Any]:
     return function(*args)
 
 
-def _moves(tangent: Any) -> bool:
+def _moves(tangent: Array) -> bool:
     return not isinstance(tangent, SymbolicZero) and is_inexact(tangent)
 
 
-def _as_array(tangent: Any) -> Any:
+def _as_array(tangent: Array) -> Array:
     return tangent if _moves(tangent) else jnp.zeros(tangent.shape, tangent.dtype)
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: PyTree) -> bool:
     return is_inexact(jax.tree.leaves(value)[0])
 
 
-def _no_tangent(value: Any) -> np.ndarray:
+def _no_tangent(value: PyTree) -> PyTree:
     return np.zeros(value.shape, jax.dtypes.float0)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
+from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .jaxprs import Op, Program, Var
+from .jaxprs import Atom, Op, Program, Var
 
 
-def reads(atoms: Iterable[Any], variables: Collection[Var]) -> bool:
-    return any(isinstance(atom, Var) and atom in variables for atom in atoms)
+def is_among(atom: Atom, variables: Collection[Var]) -> TypeGuard[Var]:
+    """Unlike `in`, this takes a constant too, which has no hash."""
+    return isinstance(atom, Var) and atom in variables
+
+
+def reads(atoms: Iterable[Atom], variables: Collection[Var]) -> bool:
+    return any(is_among(atom, variables) for atom in atoms)
 
 
 def downstream(
@@ -27,7 +32,7 @@ def downstream(
     return found
 
 
-def sliced(program: Program, results: Sequence[Any], stop_at: Collection[Op] = ()) -> Program:
+def sliced(program: Program, results: Sequence[Atom], stop_at: Collection[Op] = ()) -> Program:
     """The part of a program that computes some of its values, less what only `stop_at` needs."""
     needed, ops = {x for x in results if isinstance(x, Var)}, []
     for op in reversed(program.ops):

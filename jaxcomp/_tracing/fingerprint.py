@@ -11,7 +11,6 @@ import dis
 import functools
 import types
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -127,7 +126,7 @@ class Fingerprint:
             return body, "leaky"
         return body, self._program(rule, (*rules, body))
 
-    def _value(self, value: Any, rules: tuple[Hashable, ...], is_pure: bool) -> Hashable:
+    def _value(self, value: object, rules: tuple[Hashable, ...], is_pure: bool) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(self._value(x, rules, is_pure) for x in value)
         if (program := as_program(value)) is not None:
@@ -165,7 +164,7 @@ def _trace_rule(op: Op) -> Program:
     return trace(backward, *op.inputs, *filter(is_inexact, op.outputs))
 
 
-def _closed_over(value: Any, is_pure: bool, depth: int = 0) -> Hashable:
+def _closed_over(value: object, is_pure: bool, depth: int = 0) -> Hashable:
     """A callback reads its globals and its mutable objects when it runs, so identity is enough."""
 
     def keys(*values: object) -> Hashable:

@@ -9,15 +9,15 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._types import PyTree
 from .interpreter import Interpreter, evaluate
-from .jaxprs import Op, Program, hoist_tracers, trace
+from .jaxprs import Op, Program, Shaped, hoist_tracers, trace
 from .rewrites.derivatives import prepare_for_derivatives
 from .rewrites.scalars import take_apart
 
@@ -47,7 +47,7 @@ class Function(eqx.Module):
         pieces = self.map(lambda *args: evaluate(self.program, args), t, y, *extra)
         return self.join(pieces)
 
-    def map(self, fn: Callable[..., Any], t: Array, y: Array, *extra: Array) -> Any:
+    def map(self, fn: Callable[..., PyTree], t: Array, y: Array, *extra: Array) -> PyTree:
         """Call `fn` for each member, with the arguments that `program` takes."""
         args = [t, *(list(y) if self.is_scalar else [y]), *extra, *self.params]
         shared = [x.shape[-1] == 1 for x in args]
@@ -75,7 +75,7 @@ def x64_if(needed: bool) -> contextlib.AbstractContextManager[None]:
     return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
 
-def capture(fn: Callable[..., Array], *args: Any) -> tuple[Program, list[Array]]:
+def capture(fn: Callable[..., Array], *args: Shaped) -> tuple[Program, list[Array]]:
     """Trace a function that returns one vector. Also return the traced values it closed over."""
     program, params = hoist_tracers(trace(lambda *xs: [fn(*xs)], *args))
     return with_full_precision(program), params
@@ -83,7 +83,7 @@ def capture(fn: Callable[..., Array], *args: Any) -> tuple[Program, list[Array]]
 
 def with_full_precision(program: Program) -> Program:
     if any(op.name in _FULL_PRECISION for op in program.walk()):
-        return Interpreter(_FULL_PRECISION).rewrite(program)
+        return Interpreter[Array](_FULL_PRECISION).rewrite(program)
     return program
 
 

@@ -3,71 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Generic, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from .jaxprs import Op, Program, Var, trace
+from .._types import AnyArray
+from .dataflow import is_among, reads
+from .jaxprs import Atom, Op, Program, Shaped, Var, trace
 
-# A rule takes the operation and its operands, and returns its result or a list of results.
-Rule = Callable[..., Any]
+# The numbers of some system, plain arrays among them. Here and in the rules, `Array` also covers a
+# program's NumPy constants, except where it matters that a value is known.
+N = TypeVar("N")
+Results: TypeAlias = N | Sequence[N]  # of an operation: its only result, or a list of them
+Rule: TypeAlias = Callable[..., Results[N]]  # takes the operation, then its operands
 
 
 class UnsupportedOperationError(NotImplementedError):
     """The vector field uses an operation that the chosen method cannot evaluate."""
 
 
-class Interpreter:
+class Interpreter(Generic[N]):
     """Rewrites the operations named in `rules`, inside loops and branches too.
 
     A subclass that brings its own kind of number also overrides `owns` and `lift`.
     """
 
-    def __init__(self, rules: Mapping[str, Rule] | None = None) -> None:
+    def __init__(self, rules: Mapping[str, Rule[N]] | None = None) -> None:
         self.rules = rules or {}
 
-    def owns(self, value: Any) -> bool:
+    def owns(self, value: N) -> bool:
         """Whether `value` is of this interpreter's number system rather than a plain array."""
         return False
 
-    def lift(self, value: Any) -> Any:
+    def lift(self, value: N) -> N:
         """Embed a plain array in the number system."""
         return value
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[N]) -> list[N]:
         values = dict(zip(program.inputs, args, strict=True))
 
-        def read(atom: Any) -> Any:
-            return values[atom] if isinstance(atom, Var) else atom
+        def read(atom: Atom) -> N:
+            return cast(N, values[atom] if isinstance(atom, Var) else atom)
 
         for op in program.ops:
             with op.attributed():
                 result = self.apply(op, [read(atom) for atom in op.inputs])
-            results = result if isinstance(result, list) else [result]
-            values.update(zip(op.outputs, results, strict=True))
+            values.update(zip(op.outputs, as_list(result), strict=True))
         return [read(atom) for atom in program.outputs]
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[N]) -> Results[N]:
         if op.name in self.rules:
             return self.rules[op.name](op, *args)
         if op.name in CONTROL_FLOW and self.enters(op):
             return CONTROL_FLOW[op.name](self, op, args)
-        return op.bind(*args)
+        return op.bind(*args)  # type: ignore[arg-type, return-value]  # only arrays get this far
 
     def enters(self, op: Op) -> bool:
         """Whether anything inside a loop or branch needs rewriting."""
         return any(inner.name in self.rules for body in op.bodies for inner in body.walk())
 
-    def rewrite(self, program: Program) -> Program:
+    def rewrite(self: Interpreter[Array], program: Program) -> Program:
         return trace(lambda *args: self.run(program, args), *program.inputs)
 
 
-evaluate = Interpreter().run
+def evaluate(program: Program, args: Sequence[AnyArray]) -> list[Array]:
+    return Interpreter[Array]().run(program, cast(Sequence[Array], args))
 
 
-def is_inexact(value: Any) -> bool:
+def as_list(results: Results[N]) -> list[N]:
+    return results if isinstance(results, list) else [cast(N, results)]
+
+
+def is_inexact(value: Shaped) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
@@ -75,24 +84,26 @@ def dependents(program: Program, marked: Sequence[bool], floats_only: bool = Fal
     """The variables that may depend on the marked inputs (through floats alone, if asked)."""
     found = {var for var, mark in zip(program.inputs, marked, strict=True) if mark}
     for op in program.ops:
-        if any(isinstance(atom, Var) and atom in found for atom in op.inputs):
+        if reads(op.inputs, found):
             found.update(var for var in op.outputs if is_inexact(var) or not floats_only)
     return found
 
 
-def lifted_outputs(body: Program, lifted: Sequence[bool]) -> list[bool]:
-    """Which results may be of the other number system, given which arguments are."""
-    found = dependents(body, lifted, floats_only=True)
-    return [isinstance(atom, Var) and atom in found for atom in body.outputs]
+def dependent_outputs(
+    program: Program, marked: Sequence[bool], floats_only: bool = False
+) -> list[bool]:
+    """For each result, whether it is one of the `dependents`."""
+    found = dependents(program, marked, floats_only)
+    return [is_among(atom, found) for atom in program.outputs]
 
 
 def _carry_lifter(
-    system: Interpreter, body: Program, args: Sequence[Any], start: int, count: int
-) -> Callable[[Sequence[Any]], list[Any]]:
+    system: Interpreter[N], body: Program, args: Sequence[N], start: int, count: int
+) -> Callable[[Sequence[N]], list[N]]:
     """A loop's carry has one type throughout, so lift what any iteration would make lifted."""
     lifted = [system.owns(x) for x in args]
     while any(lifted):
-        reached = lifted_outputs(body, lifted)[:count]
+        reached = dependent_outputs(body, lifted, floats_only=True)[:count]
         fresh = [start + i for i, mark in enumerate(reached) if mark and not lifted[start + i]]
         if not fresh:
             break
@@ -101,29 +112,29 @@ def _carry_lifter(
     return lambda carry: _lift_marked(system, carry, lifted[start : start + count])
 
 
-def _lift_marked(system: Interpreter, values: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
+def _lift_marked(system: Interpreter[N], values: Sequence[N], marks: Sequence[bool]) -> list[N]:
     return [system.lift(x) if mark else x for x, mark in zip(values, marks, strict=True)]
 
 
-def _scan(system: Interpreter, op: Op, args: list[Any]) -> list[Any]:
+def _scan(system: Interpreter[N], op: Op, args: list[N]) -> list[N]:
     (body,), (start, count) = op.bodies, op.loop_counts
     lift = _carry_lifter(system, body, args, start, count)
 
-    def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[N], xs: list[N]) -> tuple[list[N], list[N]]:
         results = system.run(body, [*args[:start], *carry, *xs])
         return lift(results[:count]), results[count:]
 
-    options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
-    carry, ys = lax.scan(step, lift(args[start : start + count]), args[start + count :], **options)
+    first, rows = lift(args[start : start + count]), args[start + count :]
+    carry, ys = lax.scan(step, first, rows, **op.scan_options)
     return [*carry, *ys]
 
 
-def _while(system: Interpreter, op: Op, args: list[Any]) -> list[Any]:
+def _while(system: Interpreter[N], op: Op, args: list[N]) -> list[N]:
     (test, body), (start, count) = op.bodies, op.loop_counts
     split = len(test.inputs) - count
     lift = _carry_lifter(system, body, args[split:], start - split, count)
 
-    def step(carry: list[Any]) -> list[Any]:
+    def step(carry: list[N]) -> list[N]:
         results = lift(system.run(body, [*args[split:start], *carry]))
         if not test.outputs[0].ndim:
             return results
@@ -131,23 +142,23 @@ def _while(system: Interpreter, op: Op, args: list[Any]) -> list[Any]:
         going = proceed(carry)
         return jax.tree.map(lambda new, old: _select_leading(going, new, old), results, carry)
 
-    def proceed(carry: list[Any]) -> Any:
-        return system.run(test, [*args[:split], *carry])[0]
+    def proceed(carry: list[N]) -> Array:
+        return cast(Array, system.run(test, [*args[:split], *carry])[0])  # only floats are lifted
 
     return lax.while_loop(lambda carry: jnp.any(proceed(carry)), step, lift(args[start:]))
 
 
-def _select_leading(mask: Any, new: Any, old: Any) -> Any:
+def _select_leading(mask: Array, new: Array, old: Array) -> Array:
     return jnp.where(jnp.expand_dims(mask, range(mask.ndim, new.ndim)), new, old)
 
 
-def _cond(system: Interpreter, op: Op, args: list[Any]) -> list[Any]:
+def _cond(system: Interpreter[N], op: Op, args: list[N]) -> list[N]:
     index, *operands = args
     lifted = [system.owns(x) for x in operands]
-    per_branch = [lifted_outputs(body, lifted) for body in op.bodies]
+    per_branch = [dependent_outputs(body, lifted, floats_only=True) for body in op.bodies]
     marks = [any(column) for column in zip(*per_branch, strict=True)]
 
-    def branch(body: Program) -> Callable[[], list[Any]]:
+    def branch(body: Program) -> Callable[[], list[N]]:
         return lambda: _lift_marked(system, system.run(body, operands), marks)
 
     if op.params.get("branches_platforms"):
@@ -157,4 +168,8 @@ def _cond(system: Interpreter, op: Op, args: list[Any]) -> list[Any]:
     return lax.switch(index, [branch(body) for body in op.bodies])
 
 
-CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
+class _ControlFlowRule(Protocol):
+    def __call__(self, system: Interpreter[N], op: Op, args: list[N]) -> list[N]: ...
+
+
+CONTROL_FLOW: dict[str, _ControlFlowRule] = {"scan": _scan, "while": _while, "cond": _cond}

@@ -8,12 +8,16 @@ import functools
 import math
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
+from jax.typing import ArrayLike
+
+from .._types import AnyArray
 
 # Jitted functions that stay one operation, named after the function, because some table of rules
 # treats them better whole than by their parts. Every other call is inlined.
@@ -34,12 +38,22 @@ _BODY_PARAMS = {
 }
 
 
+class Shaped(Protocol):
+    """An array, or what stands for one while tracing."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Var:
     """A value that a program takes or computes. Anything else in a program is a constant."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype  # or that of a random key, which only resembles one
 
     @property
     def size(self) -> int:
@@ -50,16 +64,21 @@ class Var:
         return len(self.shape)
 
 
+Atom: TypeAlias = Var | AnyArray  # an operand or a result in a program: a variable or a constant
+_Source: TypeAlias = source_info_util.SourceInfo
+_T = TypeVar("_T")
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Op:
     """One primitive operation."""
 
     name: str
-    inputs: tuple[Any, ...]
+    inputs: tuple[Atom, ...]
     outputs: tuple[Var, ...]
     callers: tuple[str, ...]  # the inlined JAX functions it stands in, outermost first
     _equation: Any
-    _source: Any
+    _source: _Source
 
     @property
     def params(self) -> dict[str, Any]:
@@ -117,7 +136,14 @@ class Op:
         carried = sum(a.ndim == b.ndim for a, b in zip(self.outputs, body.outputs, strict=True))
         return len(self.inputs) - scanned - carried, carried
 
-    def linear_maps(self, args: Sequence[Any]) -> tuple[dict[str, Any], list[Any]]:
+    @property
+    def scan_options(self) -> dict[str, Any]:
+        """The keywords with which `lax.scan` makes a loop like this one."""
+        return {name: self.params[name] for name in ("length", "reverse", "unroll")}
+
+    def linear_maps(
+        self, args: Sequence[_T]
+    ) -> tuple[dict[str, tuple[Program, list[_T]]], list[_T]]:
         """A `custom_linear_solve`'s (program, leading arguments) by name, and its right side."""
         maps, rest = {}, list(args)
         for name, count in self.params["const_lengths"]._asdict().items():
@@ -126,7 +152,7 @@ class Op:
             rest = rest[count:]
         return maps, rest
 
-    def bind(self, *args: Any, **changed: Any) -> list[Any]:
+    def bind(self, *args: ArrayLike, **changed: object) -> list[Array]:
         """Apply the original primitive to ordinary arrays, with some parameters changed."""
         primitive = self._equation.primitive
         params = primitive.get_bind_params({**self.params, **changed})
@@ -139,7 +165,7 @@ class Op:
             return contextlib.nullcontext()
         return jax.threefry_partitionable(self.partitionable)
 
-    def attributed(self) -> Any:
+    def attributed(self) -> contextlib.AbstractContextManager[None]:
         """A context in which new operations are credited to this one's line."""
         return source_info_util.user_context(self._source.traceback)
 
@@ -150,7 +176,7 @@ class Program:
 
     inputs: tuple[Var, ...]
     ops: tuple[Op, ...]
-    outputs: tuple[Any, ...]
+    outputs: tuple[Atom, ...]
 
     def walk(self) -> Iterator[Op]:
         """Every operation, those inside loops and branches included."""
@@ -165,25 +191,25 @@ class Program:
         return any(is_wide(var.dtype) for var in (*self.inputs, *results))
 
 
-def is_wide(dtype: Any) -> bool:
+def is_wide(dtype: np.dtype) -> bool:
     """Whether JAX keeps this dtype only with `jax_enable_x64`."""
     return isinstance(dtype, np.dtype) and dtype.itemsize == (16 if dtype.kind == "c" else 8)
 
 
-def trace(fn: Callable[..., Sequence[Any]], *args: Any) -> Program:
+def trace(fn: Callable[..., Sequence[ArrayLike]], *args: Shaped) -> Program:
     """Trace `fn`, which maps arrays to a list of arrays, at the shapes and dtypes of `args`."""
     return _convert(_to_jaxpr(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]), (), None)
 
 
 def trace_with_callees(
-    fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]
+    fn: Callable[..., Sequence[ArrayLike]], types: Sequence[jax.ShapeDtypeStruct]
 ) -> tuple[Program, set[str]]:
     """At types that may be weak. Also name the user's functions that JAX traced on their own."""
     closed = _to_jaxpr(fn, types)
     return _convert(closed, (), None), set(_callees(getattr(closed, "jaxpr", closed)))
 
 
-def _to_jaxpr(fn: Callable[..., Sequence[Any]], types: Sequence[jax.ShapeDtypeStruct]) -> Any:
+def _to_jaxpr(fn: Callable[..., Sequence[ArrayLike]], types: Sequence[jax.ShapeDtypeStruct]) -> Any:
     return jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types)  # new, as JAX keeps traces by function
 
 
@@ -201,12 +227,12 @@ def as_program(param: object) -> Program | None:
     return _convert(param, (), None) if isinstance(param, core.Jaxpr | core.ClosedJaxpr) else None
 
 
-def hoist_tracers(program: Program) -> tuple[Program, list[Any]]:
+def hoist_tracers(program: Program) -> tuple[Program, list[Array]]:
     """Turn the traced values that a program closed over into extra inputs, and return them."""
-    found: dict[int, tuple[Var, Any]] = {}
+    found: dict[int, tuple[Var, Array]] = {}
 
-    def replace(atom: Any) -> Any:
-        if not is_traced(atom):
+    def replace(atom: Atom) -> Atom:
+        if not isinstance(atom, jax.core.Tracer):
             return atom
         return found.setdefault(id(atom), (Var(atom.shape, atom.dtype), atom))[0]
 
@@ -216,11 +242,11 @@ def hoist_tracers(program: Program) -> tuple[Program, list[Any]]:
     return Program(inputs, tuple(ops), outputs), [value for _, value in found.values()]
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def _convert(closed: Any, callers: tuple[str, ...], source: Any) -> Program:
+def _convert(closed: Any, callers: tuple[str, ...], source: _Source | None) -> Program:
     inputs = tuple(_new_var(v) for v in getattr(closed, "jaxpr", closed).invars)
     ops: list[Op] = []
     outputs = _inline(_without_dead_code(closed), inputs, ops, callers, source)
@@ -234,14 +260,18 @@ def _without_dead_code(closed: Any) -> Any:
 
 
 def _inline(
-    closed: Any, args: Sequence[Any], ops: list[Op], callers: tuple[str, ...], source: Any
-) -> list[Any]:
+    closed: Any,
+    args: Sequence[Atom],
+    ops: list[Op],
+    callers: tuple[str, ...],
+    source: _Source | None,
+) -> list[Atom]:
     """Append the equations of a jaxpr to `ops`, and return its results."""
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.invars, args, strict=True))
     values.update(zip(jaxpr.constvars, map(_constant, getattr(closed, "consts", ())), strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Any) -> Atom:
         if isinstance(atom, core.Literal):
             return np.array(atom.val, _new_var(atom).dtype)
         return values[atom]
@@ -253,8 +283,8 @@ def _inline(
 
 
 def _append(
-    equation: Any, args: list[Any], ops: list[Op], callers: tuple[str, ...], source: Any
-) -> Sequence[Any]:
+    equation: Any, args: list[Atom], ops: list[Op], callers: tuple[str, ...], source: _Source | None
+) -> Sequence[Atom]:
     name = equation.primitive.name
     if name in _ANNOTATIONS:
         return args

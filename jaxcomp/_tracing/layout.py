@@ -8,20 +8,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .._types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf of a pytree lies in the flat vector."""
 
-    structure: Any
+    structure: Any  # a PyTreeDef, which mypy does not take for a type
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[Any, ...]
-    dtype: Any  # of the flat vector
+    dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype  # of the flat vector
 
     @classmethod
-    def of(cls, tree: Any, dtype: Any) -> Layout:
+    def of(cls, tree: PyTree, dtype: DTypeLike) -> Layout:
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(tuple(leaf.shape) for leaf in leaves)
         return cls(structure, shapes, tuple(leaf.dtype for leaf in leaves), jnp.dtype(dtype))
@@ -31,14 +35,14 @@ class Layout:
         leaves = zip(self.shapes, self.dtypes, strict=True)
         return sum(math.prod(shape) * (2 if is_complex(dtype) else 1) for shape, dtype in leaves)
 
-    def flatten(self, tree: Any) -> Array:
+    def flatten(self, tree: PyTree) -> Array:
         parts = []
         for leaf, dtype in zip(self.structure.flatten_up_to(tree), self.dtypes, strict=True):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex(dtype) else [leaf]
         parts = [jnp.ravel(jnp.asarray(part).astype(self.dtype)) for part in parts]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         """The pytree in the flat vector's precision. Leading axes of `flat` lead every leaf."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
@@ -51,15 +55,15 @@ class Layout:
             leaves.append(lax.complex(*parts) if is_complex(dtype) else parts[0])
         return self.structure.unflatten(leaves)
 
-    def restore(self, flat: Array) -> Any:
+    def restore(self, flat: Array) -> PyTree:
         """The pytree with each leaf in its original dtype."""
         leaves = zip(jax.tree.leaves(self.unflatten(flat)), self.dtypes, strict=True)
         return self.structure.unflatten([leaf.astype(dtype) for leaf, dtype in leaves])
 
-    def restore_magnitudes(self, flat: Array) -> Any:
+    def restore_magnitudes(self, flat: Array) -> PyTree:
         """Like `restore` for sizes, such as errors, which are real even for a complex leaf."""
         return jax.tree.map(jnp.abs, self.restore(flat))
 
 
-def is_complex(dtype: Any) -> bool:
+def is_complex(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.complexfloating)
