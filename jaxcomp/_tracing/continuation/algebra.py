@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import BILINEAR, LINEAR, names
-from .pair import Pair, is_pair, lift, on_axis_if_infinite, real_part, reciprocal
+from .pair import Number, Pair, is_pair, lift, on_axis_if_infinite, real_part, reciprocal
 
 # Identities that carry a hint, and the linear operations of sparse arrays and of equinox.
 _ALSO_LINEAR = names("""
@@ -23,43 +21,46 @@ _SPARSE_PRODUCTS = names("""
 """)
 
 
-def linear(op: Op, *args: Any) -> list[Any]:
+def linear(op: Op, *args: Number) -> list[Number]:
     """A real linear map acts on both parts."""
     real = op.bind(*map(real_part, args))
     floats = [is_inexact(atom) for atom in op.inputs]
     changed = {"fill_value": 0} if op.name == "gather" else {}
-    parts = [lift(x).im if is_float else x for x, is_float in zip(args, floats, strict=True)]
+    parts = [lift(x).im if f else real_part(x) for x, f in zip(args, floats, strict=True)]
     imaginary = op.bind(*parts, **changed)
     return [Pair(a, b) if is_inexact(a) else a for a, b in zip(real, imaginary, strict=True)]
 
 
-def _product(op: Op, *args: Any) -> Pair:
+def _product(op: Op, *args: Number) -> Number:
     """Expand one factor at a time into its two parts."""
-    position = next((i for i, x in enumerate(args) if is_pair(x)), None)
-    if position is None:
-        return op.bind(*args)[0]
-    before, factor, after = args[:position], args[position], args[position + 1 :]
-    a, b = (_product(op, *before, part, *after) for part in (factor.re, factor.im))
-    return Pair(a.re - b.im, a.im + b.re) if is_pair(a) else Pair(a, b)
+    for i, factor in enumerate(args):
+        if is_pair(factor):
+            a, b = (_product(op, *args[:i], x, *args[i + 1 :]) for x in (factor.re, factor.im))
+            if is_pair(a) and is_pair(b):
+                return Pair(a.re - b.im, a.im + b.re)
+            return Pair(real_part(a), real_part(b))
+    return op.bind(*map(real_part, args))[0]
 
 
-def integer_power(z: Pair, n: int) -> Any:
-    if n < 0:
-        return reciprocal(integer_power(z, -n))
+def integer_power(z: Pair, n: int) -> Number:
     if n == 0:
         return jnp.ones_like(z.re)
+    return reciprocal(_positive_power(z, -n)) if n < 0 else _positive_power(z, n)
+
+
+def _positive_power(z: Pair, n: int) -> Pair:
     if n <= 2:
         return z.squared() if n == 2 else z
     # Products would turn an overflow into NaN, yet 1 / (1 + (k / x)**8) is 0 near x = 0.
-    square = on_axis_if_infinite(on_axis_if_infinite(integer_power(z, n // 2)).squared())
+    square = on_axis_if_infinite(on_axis_if_infinite(_positive_power(z, n // 2)).squared())
     return square * on_axis_if_infinite(z) if n % 2 else square
 
 
-def _add(op: Op, a: Any, b: Any) -> Pair:
+def _add(op: Op, a: Number, b: Number) -> Number:
     return a + b if is_pair(a) else b + a
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Number]] = {
     **dict.fromkeys(LINEAR | _ALSO_LINEAR, linear),
     **dict.fromkeys(BILINEAR | _SPARSE_PRODUCTS, _product),
     "add": _add,

@@ -7,10 +7,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 
+from ..._types import PyTree
 from ..custom import Linearisation, Operation, pushforward, with_jvp
-from ..dataflow import reads
-from ..interpreter import CONTROL_FLOW, Interpreter, Rule, UnsupportedOperationError, is_inexact
+from ..dataflow import is_among
+from ..interpreter import (
+    CONTROL_FLOW,
+    Interpreter,
+    Results,
+    Rule,
+    UnsupportedOperationError,
+    is_inexact,
+)
 from ..jaxprs import Op, Program, Var, trace
 from ..layout import is_complex
 from ..rewrites.derivatives import with_forward_mode
@@ -28,18 +37,18 @@ from . import (
     special,
 )
 from .fallback import from_derivatives
-from .pair import Pair, is_pair, lift, lift_if_float, on_axis_if_infinite, real_part
+from .pair import Number, Pair, is_pair, lift, lift_if_float, on_axis_if_infinite, real_part
 
 
-def continued(fn: Callable[..., Any]) -> Callable[..., Any]:
+def continued(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The analytic continuation of a real function of pytrees.
 
-    Any argument may be a `Pair`. Results that depend on none stay plain arrays.
+    Number argument may be a `Pair`. Results that depend on none stay plain arrays.
     """
     return lambda *args: _Continuation().call(fn, *args)
 
 
-class _Continuation(Interpreter):
+class _Continuation(Interpreter[Number]):
     def __init__(self, in_derivative_rule: bool = False) -> None:
         super().__init__(RULES)
         self.in_derivative_rule = in_derivative_rule
@@ -49,21 +58,21 @@ class _Continuation(Interpreter):
         self.tangents: set[Var] = set()  # in which a derivative rule has to stay linear
         self.convergence_tests: dict[Op, list[bool]] = {}
 
-    def owns(self, value: Any) -> bool:
+    def owns(self, value: Number) -> bool:
         return is_pair(value)
 
-    def lift(self, value: Any) -> Pair:
+    def lift(self, value: Number) -> Pair:
         return lift(value)
 
     def enters(self, op: Op) -> bool:
         return True
 
-    def call(self, fn: Callable[..., Any], *args: Any) -> Any:
-        structure: Any
+    def call(self, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        structure: Any  # mypy does not take PyTreeDef for a type
         leaves, structure = jax.tree.flatten(args, is_leaf=is_pair)
         result_structure: list[Any] = []
 
-        def flat_fn(*xs: Any) -> list[Any]:
+        def flat_fn(*xs: Array) -> list[Array]:
             results, shape = jax.tree.flatten(fn(*structure.unflatten(xs)))
             result_structure.append(shape)
             return results
@@ -73,23 +82,24 @@ class _Continuation(Interpreter):
             self.tangents = infinities.from_last_inputs(program, len(args[-1]))
         return result_structure[0].unflatten(self.run(program, leaves))
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[Number]) -> list[Number]:
         if any(op.name in ("sqrt", "pow") for op in program.ops):
             self.never_negative |= signs.never_negative(program)
         if self.meets_infinity.isdisjoint(program.ops):
             self.meets_infinity |= infinities.before_absorption(program)
-        bitcasts = (op for op in program.ops if op.name == "bitcast_convert_type")
-        self.sign_tests.update(op for op in bitcasts if signs.reads_only_sign(op, program))
+        self.sign_tests |= signs.sign_tests(program)
         for loop in (op for op in program.ops if op.name == "while"):
             self.convergence_tests |= signs.convergence_tests(loop)
         return super().run(program, args)
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Number]) -> Results[Number]:
         if not any(map(is_pair, args)):
-            return op.bind(*args)
+            return piecewise.of_real_parts(op, *args)
         if op in self.meets_infinity and infinities.mixes_parts(op, args):
-            operands = zip(op.inputs, args, strict=True)
-            args = [z if reads([x], self.tangents) else on_axis_if_infinite(z) for x, z in operands]
+            args = [
+                on_axis_if_infinite(z) if is_pair(z) and not is_among(x, self.tangents) else z
+                for x, z in zip(op.inputs, args, strict=True)
+            ]
         if op.name in COMPLEX_DTYPE_RULES and is_complex(op.inputs[0].dtype):
             return COMPLEX_DTYPE_RULES[op.name](op, *args)
         if op.name in ("sqrt", "pow") and is_pair(args[0]) and op.inputs[0] in self.never_negative:
@@ -107,21 +117,25 @@ class _Continuation(Interpreter):
             return piecewise.of_real_parts(op, *args)
         return self._by_derivatives(op.bind, args, _refusal(op))
 
-    def _by_derivatives(self, operation: Operation, args: list[Any], refusal: Exception) -> Any:
+    def _by_derivatives(
+        self, operation: Operation, args: list[Number], refusal: Exception
+    ) -> list[Number]:
         try:
             return from_derivatives(operation, args, keep_linear=self.in_derivative_rule)
         except Exception as error:  # each primitive has its own way to say it has no derivative
             raise refusal from error
 
-    def _custom_call(self, op: Op, args: list[Any]) -> list[Any]:
+    def _custom_call(self, op: Op, args: list[Number]) -> list[Number]:
         """Continue the value, and keep the author's derivative rule by continuing that too."""
         is_forward = op.name == "custom_jvp_call"
         operation = op.bind if is_forward else functools.partial(with_forward_mode, op)
 
-        def value(*xs: Any) -> list[Any]:
+        def value(*xs: Number) -> list[Number]:
             return [lift_if_float(x) for x in self.run(op.bodies[0], xs)]
 
-        def jvp(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+        def jvp(
+            moving: Sequence[bool], xs: Sequence[Number], dxs: Sequence[Number]
+        ) -> Linearisation[Number]:
             rule = functools.partial(pushforward, operation, moving)
             results, changes = _Continuation(in_derivative_rule=True).call(rule, xs, dxs)
             return [lift_if_float(x) for x in results], [lift(x) for x in changes]
@@ -140,27 +154,23 @@ def _refusal(op: Op) -> UnsupportedOperationError:
     )
 
 
-def _by_formula(formula: Callable[..., Any]) -> Rule:
+def _by_formula(formula: definitions.Formula) -> Rule[Number]:
     return lambda op, *args: continued(functools.partial(formula, op))(*args)
-
-
-def _of_operands(function: Callable[..., Any]) -> Rule:
-    return lambda op, *args: function(*args)
 
 
 _FUNCTIONS = exponentials.FUNCTIONS | powers.FUNCTIONS | inverses.FUNCTIONS | special.FUNCTIONS
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Number]] = {
     **algebra.RULES,
     **piecewise.RULES,
     **holomorphic.RULES,
-    **{name: _of_operands(function) for name, function in _FUNCTIONS.items()},
+    **definitions.of_operands(_FUNCTIONS),
     **{name: _by_formula(formula) for name, formula in definitions.ANY_DTYPE.items()},
     **{name: functools.partial(rule, continued) for name, rule in linalg.RULES.items()},
 }
 
 # These take precedence where the real program itself computes with complex numbers.
-COMPLEX_DTYPE_RULES: dict[str, Rule] = {
+COMPLEX_DTYPE_RULES: dict[str, Rule[Number]] = {
     **holomorphic.COMPLEX_DTYPE,
     **{name: _by_formula(formula) for name, formula in definitions.COMPLEX_DTYPE.items()},
 }

@@ -10,25 +10,27 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ..custom import Operation, restricted
 from ..interpreter import is_inexact
-from .pair import Pair, is_pair, real_part
+from .pair import Number, Pair, is_pair, real_part
 
 _DEGREE = 4
 
 
-def from_derivatives(operation: Operation, args: Sequence[Any], keep_linear: bool) -> list[Any]:
+def from_derivatives(
+    operation: Operation, args: Sequence[Number], keep_linear: bool
+) -> list[Number]:
     """With `keep_linear`, the result can be transposed in any argument that the operation can."""
     function = restricted(operation, [real_part(x) for x in args], [is_pair(x) for x in args])
     pairs = list(filter(is_pair, args))
     x, y = [z.re for z in pairs], [z.im for z in pairs]
 
-    def derivatives(degree: int, *point: Any) -> tuple[list[Any], list[Any]]:
+    def derivatives(degree: int, *point: Array) -> tuple[list[Array], list[list[Array]]]:
         """The highest derivative along y, and the results followed by all lower derivatives."""
         if degree == 0:
             floats, results = function(*point)
@@ -46,5 +48,5 @@ def from_derivatives(operation: Operation, args: Sequence[Any], keep_linear: boo
     return [continued.pop(0) if is_inexact(value) else value for value in results]
 
 
-def _taylor_sum(value: Any, first: Any, second: Any, third: Any, fourth: Any) -> Pair:
+def _taylor_sum(value: Array, first: Array, second: Array, third: Array, fourth: Array) -> Pair:
     return Pair(value - second / 2 + fourth / 24, first - third / 6)

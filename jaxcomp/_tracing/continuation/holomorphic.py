@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..interpreter import Rule, is_inexact
+from ..custom import Operation
+from ..interpreter import Results, Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import names
-from .pair import Pair, is_pair, lift_if_float, real_part
+from .pair import Number, Pair, is_pair, lift, lift_if_float, real_part
 from .powers import principal_sqrt
 
 
-def natively(function: Callable[..., list[Any]], *args: Any) -> list[Any]:
+def natively(function: Operation, *args: Number) -> list[Number]:
     """Continue a function that is holomorphic in all its floating-point arguments."""
     if not any(jnp.iscomplexobj(real_part(x)) for x in args):
         packed = [lax.complex(z.re, z.im) if is_pair(z) else z for z in map(lift_if_float, args)]
@@ -28,11 +27,11 @@ def natively(function: Callable[..., list[Any]], *args: Any) -> list[Any]:
     return [Pair((u + v) * 0.5, (u - v) * -0.5j) for u, v in zip(above, below, strict=True)]
 
 
-def _holomorphic(op: Op, *args: Any) -> list[Any]:
+def _holomorphic(op: Op, *args: Number) -> list[Number]:
     return natively(op.bind, *args)
 
 
-def _divide(op: Op, a: Any, b: Any) -> Any:
+def _divide(op: Op, a: Number, b: Number) -> Results[Number]:
     return _holomorphic(op, a, b) if is_pair(b) else a / b
 
 
@@ -44,22 +43,23 @@ def _modulus(op: Op, z: Pair) -> Pair:
     return principal_sqrt((x / size).squared() + (y / size).squared()) * size
 
 
-def _triangular_solve(op: Op, a: Any, b: Any) -> list[Any]:
+def _triangular_solve(op: Op, a: Number, b: Number) -> list[Number]:
     if not is_pair(a):
+        b = lift(b)
         return [Pair(op.bind(a, b.re)[0], op.bind(a, b.im)[0])]
     if op.params["conjugate_a"]:
         a = Pair(jnp.conj(a.re), jnp.conj(a.im))
     return natively(lambda *xs: op.bind(*xs, conjugate_a=False), a, b)
 
 
-def _scatter_mul(op: Op, *args: Any) -> list[Any]:
+def _scatter_mul(op: Op, *args: Number) -> list[Number]:
     """Made anew, since the operation holds a multiplication that is traced for its own dtype."""
     options = names("dimension_numbers indices_are_sorted unique_indices mode")
     params = {name: op.params[name] for name in options}
     return natively(lambda *xs: [lax.scatter_mul(*xs, **params)], *args)
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Number]] = {
     **dict.fromkeys(names("cumprod reduce_prod tridiagonal_solve"), _holomorphic),
     "triangular_solve": _triangular_solve,
     "scatter-mul": _scatter_mul,
@@ -69,7 +69,7 @@ _ELEMENTARY = names("""
     acos acosh asin asinh atan atan2 atanh cos cosh exp expm1 integer_pow log1p logistic sin sinh
     tan tanh
 """)
-COMPLEX_DTYPE: dict[str, Rule] = {
+COMPLEX_DTYPE: dict[str, Rule[Number]] = {
     **dict.fromkeys(_ELEMENTARY, _holomorphic),
     "div": _divide,
     "abs": _modulus,

@@ -7,13 +7,12 @@ imaginary part of ∞ or NaN. Only the operations found here pay for clearing th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..dataflow import reads
 from ..interpreter import dependents
 from ..jaxprs import Op, Program, Var
 from ..primitives import BILINEAR, LINEAR, ORDERINGS, names
-from .pair import is_pair
+from .pair import Number, is_pair
 
 # These can give a finite result for an infinite operand.
 _ABSORBING = ORDERINGS | names("""
@@ -59,7 +58,7 @@ def _absorbs(op: Op) -> bool:
     return op.name in _ABSORBING or (op.name == "integer_pow" and op.params["y"] < 0)
 
 
-def mixes_parts(op: Op, args: Sequence[Any]) -> bool:
+def mixes_parts(op: Op, args: Sequence[Number]) -> bool:
     """Whether the imaginary parts of the operands have a say in the real part of the result."""
     if op.name in BILINEAR:
         return all(map(is_pair, args))

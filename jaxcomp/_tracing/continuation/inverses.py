@@ -6,12 +6,11 @@ The formulas are those of W. Kahan, *Branch cuts for complex elementary function
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from .pair import Pair, analytic, lift, where
+from .pair import Number, Pair, analytic, lift, where
 from .powers import principal_sqrt, sqrt, undefined_where
 
 
@@ -58,7 +57,7 @@ def atanh(z: Pair) -> Pair:
     return undefined_where(jnp.abs(z.re) > 1, _rotated(atan, z))
 
 
-def atan2(y: Any, x: Any) -> Pair:
+def atan2(y: Number, x: Number) -> Pair:
     """The angle of the real point, plus the angle from there, which never meets the cut."""
     y, x = lift(y), lift(x)
     up, right = lax.stop_gradient((y.re, x.re))

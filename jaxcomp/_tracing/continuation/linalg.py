@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..interpreter import evaluate
+from ..._types import PyTree
+from ..interpreter import Results, evaluate
 from ..jaxprs import Op, Program
 from .holomorphic import natively
-from .pair import Pair, is_pair, lift, real_part
+from .pair import Number, Pair, is_pair, lift, real_part
 
 _MAX_REFINEMENTS = 100
+
+_Continued: TypeAlias = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
+_Map: TypeAlias = Callable[[list[Pair]], list[Number]]
+_Solved: TypeAlias = tuple[list[Pair], list[Array]]  # the solution, and the solver's other results
+# The solution, its residual, the size of the residual before that, and the number of refinements.
+_Refinement: TypeAlias = tuple[list[Pair], list[Pair], Array, int]
 
 
 def _eliminate(a: Array) -> Array:
@@ -31,7 +38,7 @@ def _eliminate(a: Array) -> Array:
     return lax.scan(clear_column, a, jnp.arange(min(a.shape[-2:])))[0]
 
 
-def _lu(continued: Callable[..., Any], op: Op, a: Pair) -> list[Any]:
+def _lu(continued: _Continued, op: Op, a: Pair) -> list[Number]:
     if not jnp.iscomplexobj(a.re):
         return natively(op.bind, a)
     _, pivots, order = op.bind(lax.stop_gradient(a.re))
@@ -39,7 +46,7 @@ def _lu(continued: Callable[..., Any], op: Op, a: Pair) -> list[Any]:
     return [continued(_eliminate)(permuted), pivots, order]
 
 
-def _cholesky(continued: Callable[..., Any], op: Op, a: Pair) -> Pair:
+def _cholesky(continued: _Continued, op: Op, a: Pair) -> Pair:
     """LAPACK would conjugate the continued matrix, which is symmetric and not Hermitian."""
     return continued(_cholesky_by_elimination)(a)
 
@@ -51,26 +58,26 @@ def _cholesky_by_elimination(a: Array) -> Array:
     return (jnp.tril(factors, -1) + identity) * roots[..., None, :]
 
 
-def _linear_solve(continued: Callable[..., Any], op: Op, *args: Any) -> list[Any]:
+def _linear_solve(continued: _Continued, op: Op, *args: Number) -> list[Number]:
     """A solve on pairs that, like the original, is differentiated through its matrix alone."""
     maps, right_side = op.linear_maps(args)
     if not any(map(is_pair, args[: len(args) - len(right_side)])):
-        fixed = args[: len(args) - len(right_side)]
+        fixed = [real_part(x) for x in args[: len(args) - len(right_side)]]
         parts = [op.bind(*fixed, *side) for side in _split([lift(b) for b in right_side])]
         count = len(right_side)
         return [*map(Pair, parts[0][:count], parts[1][:count]), *parts[0][count:]]
 
-    def applied(name: str) -> Callable[[list[Pair]], list[Any]]:
+    def applied(name: str) -> _Map:
         program, constants = maps[name]
         return lambda x: continued(lambda *xs: evaluate(program, xs))(*constants, *x)
 
-    def inverse(solver: str, product: str) -> Callable[[list[Pair]], tuple[list[Pair], list[Any]]]:
+    def inverse(solver: str, product: str) -> Callable[[list[Pair]], _Solved]:
         program, constants = maps[solver]
         if any(inner.name == "while" for inner in program.walk()):
             return lambda b: _refine(program, constants, applied(product), b)
         return lambda b: _with_extras(applied(solver)(b), len(b))
 
-    def transposed_solve(_: Any, b: list[Pair]) -> tuple[list[Pair], list[Any]]:
+    def transposed_solve(_: _Map, b: list[Pair]) -> _Solved:
         # As a real map on both parts, the transpose of a complex matrix is its adjoint.
         x, extras = inverse("transpose_solve", "vecmat")([z.conjugate() for z in b])
         return [z.conjugate() for z in x], extras
@@ -85,36 +92,34 @@ def _linear_solve(continued: Callable[..., Any], op: Op, *args: Any) -> list[Any
     return [*x, *extras]
 
 
-def _split(pairs: list[Pair]) -> tuple[list[Any], list[Any]]:
+def _split(pairs: list[Pair]) -> tuple[list[Array], list[Array]]:
     return [z.re for z in pairs], [z.im for z in pairs]
 
 
-def _with_extras(results: list[Any], count: int) -> tuple[list[Pair], list[Any]]:
+def _with_extras(results: list[Number], count: int) -> _Solved:
     return [lift(z) for z in results[:count]], [real_part(z) for z in results[count:]]
 
 
-def _refine(
-    solver: Program, constants: list[Any], product: Callable[..., Any], b: list[Pair]
-) -> tuple[list[Pair], list[Any]]:
+def _refine(solver: Program, constants: list[Number], product: _Map, b: list[Pair]) -> _Solved:
     """Iterative refinement with the solver of the real part of the matrix.
 
     A Krylov solver cannot itself be continued: the real part of its squared residual would pass
     the stopping test too early.
     """
 
-    def solve(side: list[Any]) -> list[Any]:
+    def solve(side: list[Array]) -> list[Array]:
         return evaluate(solver, [*map(real_part, constants), *side])
 
-    def size(pairs: list[Pair]) -> Any:
-        return sum(jnp.sum(jnp.abs(part)) for part in jax.tree.leaves(pairs))
+    def size(pairs: list[Pair]) -> Array:
+        return cast(Array, sum(jnp.sum(jnp.abs(part)) for part in jax.tree.leaves(pairs)))
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(state: _Refinement) -> _Refinement:
         x, residual, _, count = state
         re, im = (solve(side)[: len(b)] for side in _split(residual))
         x = [z + Pair(*change) for z, *change in zip(x, re, im, strict=True)]
         return x, [u - v for u, v in zip(b, product(x), strict=True)], size(residual), count + 1
 
-    def is_improving(state: tuple[Any, ...]) -> Any:
+    def is_improving(state: _Refinement) -> Array:
         _, residual, before, count = state
         return (size(residual) < 0.9 * before) & (count < _MAX_REFINEMENTS)
 
@@ -125,7 +130,7 @@ def _refine(
     return x, solve(_split(b)[0])[len(b) :]
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Results[Number]]] = {
     "lu": _lu,
     "cholesky": _cholesky,
     "custom_linear_solve": _linear_solve,

@@ -8,12 +8,18 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
+from ..._types import AnyArray
 from ..interpreter import is_inexact
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 
 @jax.tree_util.register_dataclass
@@ -21,28 +27,32 @@ from ..interpreter import is_inexact
 class Pair:
     """`re + i im`. The other operand of arithmetic may be a Pair or a real array."""
 
-    re: Any
-    im: Any
+    re: Array
+    im: Array
 
-    def __add__(self, other: Any) -> Pair:
+    if TYPE_CHECKING:  # the parts may be NumPy constants, which pass for arrays from then on
+
+        def __init__(self, re: AnyArray, im: AnyArray) -> None: ...
+
+    def __add__(self, other: Pair | ArrayLike) -> Pair:
         if isinstance(other, Pair):
             return Pair(self.re + other.re, self.im + other.im)
         re = self.re + other
         return Pair(re, jnp.broadcast_to(self.im, re.shape))
 
-    def __sub__(self, other: Any) -> Pair:
+    def __sub__(self, other: Pair | ArrayLike) -> Pair:
         if isinstance(other, Pair):
             return Pair(self.re - other.re, self.im - other.im)
         re = self.re - other
         return Pair(re, jnp.broadcast_to(self.im, re.shape))
 
-    def __mul__(self, other: Any) -> Pair:
+    def __mul__(self, other: Pair | ArrayLike) -> Pair:
         if isinstance(other, Pair):
             re = self.re * other.re - self.im * other.im
             return Pair(re, self.re * other.im + self.im * other.re)
         return Pair(self.re * other, self.im * other)
 
-    def __truediv__(self, other: Any) -> Pair:
+    def __truediv__(self, other: Pair | ArrayLike) -> Pair:
         if isinstance(other, Pair):
             return self * reciprocal(other)
         return Pair(self.re / other, self.im / other)
@@ -50,11 +60,11 @@ class Pair:
     def __neg__(self) -> Pair:
         return Pair(-self.re, -self.im)
 
-    def __rsub__(self, other: Any) -> Pair:
+    def __rsub__(self, other: ArrayLike) -> Pair:
         re = other - self.re
         return Pair(re, jnp.broadcast_to(-self.im, re.shape))
 
-    def __rtruediv__(self, other: Any) -> Pair:
+    def __rtruediv__(self, other: Pair | ArrayLike) -> Pair:
         return reciprocal(self) * other
 
     __radd__ = __add__
@@ -67,38 +77,39 @@ class Pair:
     def squared(self) -> Pair:
         return Pair((self.re - self.im) * (self.re + self.im), 2 * self.re * self.im)
 
-    def is_zero(self) -> Any:
+    def is_zero(self) -> Array:
         return (self.re == 0) & (self.im == 0)
 
 
-Analytic = Callable[[Pair], Pair]
+Number: TypeAlias = Array | Pair  # a value of a continued program: an array if it is still real
+Analytic: TypeAlias = Callable[[Pair], Pair]
 
 
-def is_pair(x: Any) -> bool:
+def is_pair(x: object) -> TypeIs[Pair]:
     return isinstance(x, Pair)
 
 
-def lift(x: Any) -> Pair:
+def lift(x: Number) -> Pair:
     return x if isinstance(x, Pair) else Pair(x, jnp.zeros_like(x))
 
 
-def lift_if_float(x: Any) -> Any:
+def lift_if_float(x: Number) -> Number:
     return lift(x) if is_inexact(real_part(x)) else x
 
 
-def real_part(x: Any) -> Any:
+def real_part(x: Number) -> Array:
     return x.re if isinstance(x, Pair) else x
 
 
-def where(condition: Any, a: Any, b: Any) -> Pair:
-    a_im, b_im = (x.im if isinstance(x, Pair) else 0 for x in (a, b))
-    re = jnp.where(condition, real_part(a), real_part(b))
+def where(condition: Array, a: Number | float, b: Number | float) -> Pair:
+    (a_re, a_im), (b_re, b_im) = ((x.re, x.im) if is_pair(x) else (x, 0) for x in (a, b))
+    re = jnp.where(condition, a_re, b_re)
     return Pair(re, jnp.broadcast_to(jnp.where(condition, a_im, b_im), re.shape))
 
 
-def on_axis_if_infinite(z: Any) -> Any:
+def on_axis_if_infinite(z: Pair) -> Pair:
     """An infinity has no imaginary part to speak of, and whatever it was left with would spread."""
-    if not is_pair(z) or jnp.iscomplexobj(z.re):
+    if jnp.iscomplexobj(z.re):
         return z
     return Pair(z.re, jnp.where(jnp.abs(z.re) == jnp.inf, 0, z.im))
 

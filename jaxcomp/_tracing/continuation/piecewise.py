@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ..custom import restricted
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import names
 from .algebra import linear
-from .pair import Pair, is_pair, lift, real_part, where
+from .pair import Number, Pair, is_pair, lift, real_part, where
 from .powers import absolute
 
 _PIECEWISE_LINEAR = names("""
@@ -21,11 +20,11 @@ _PIECEWISE_LINEAR = names("""
 """)
 
 
-def of_real_parts(op: Op, *args: Any) -> list[Any]:
+def of_real_parts(op: Op, *args: Number) -> list[Array]:
     return op.bind(*map(real_part, args))
 
 
-def of_magnitudes(op: Op, magnitudes: list[bool], *args: Any) -> list[Any]:
+def of_magnitudes(op: Op, magnitudes: list[bool], *args: Number) -> list[Array]:
     """An iteration has converged only once both parts of its residual are small."""
     sizes = [
         jnp.where(z.im == 0, z.re, jnp.hypot(z.re, z.im)) if is_size and is_pair(z) else z
@@ -34,7 +33,7 @@ def of_magnitudes(op: Op, magnitudes: list[bool], *args: Any) -> list[Any]:
     return of_real_parts(op, *sizes)
 
 
-def _piecewise_linear(op: Op, *args: Any) -> list[Any]:
+def _piecewise_linear(op: Op, *args: Number) -> list[Number]:
     """On a linear piece, f(x + iy) is exactly f(x) + i f'(x) y."""
     function = restricted(op.bind, [real_part(x) for x in args], [is_pair(x) for x in args])
     pairs = list(filter(is_pair, args))
@@ -44,7 +43,7 @@ def _piecewise_linear(op: Op, *args: Any) -> list[Any]:
     return [Pair(x, slopes.pop(0)) if is_inexact(x) else x for x in values]
 
 
-def _equal(op: Op, a: Any, b: Any) -> Any:
+def _equal(op: Op, a: Number, b: Number) -> Array:
     """Equality picks out a point, not a region, so it looks at both parts."""
     a, b = lift(a), lift(b)
     return (a.re == b.re) & (a.im == b.im)
@@ -52,24 +51,24 @@ def _equal(op: Op, a: Any, b: Any) -> Any:
 
 # At a tie, `max`, `min` and `abs` all act as if the varying operand were a little larger. Formulas
 # that are smooth only as a whole, such as softplus and hypot, need them to agree.
-def _maximum(a: Any, b: Any) -> Any:
+def _maximum(a: Number, b: Number) -> Number:
     a, b = (a, b) if is_pair(a) else (b, a)
     if not is_pair(a):
-        return jnp.maximum(a, b)
+        return jnp.maximum(a, real_part(b))
     return where((a.re < real_part(b)) | jnp.isnan(real_part(b)), b, a)
 
 
-def _minimum(a: Any, b: Any) -> Any:
+def _minimum(a: Number, b: Number) -> Pair:
     a, b = (a, b) if is_pair(a) else (b, a)
-    return where((a.re < real_part(b)) | jnp.isnan(a.re), a, b)
+    return where((real_part(a) < real_part(b)) | jnp.isnan(real_part(a)), a, b)
 
 
-def _next_after(op: Op, z: Any, towards: Any) -> Pair:
+def _next_after(op: Op, z: Number, towards: Number) -> Pair:
     here, there = jax.lax.stop_gradient((real_part(z), real_part(towards)))
     return lift(z) + (op.bind(here, there)[0] - here)
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Number]] = {
     **dict.fromkeys(names("sign floor ceil round"), of_real_parts),
     **dict.fromkeys(_PIECEWISE_LINEAR, _piecewise_linear),
     "eq": _equal,

@@ -7,22 +7,22 @@ past the point where the real problem ends. An infinite slope at exactly zero is
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._types import AnyArray
 from .algebra import integer_power
 from .exponentials import cis, exp
-from .pair import Pair, analytic, is_pair, lift, real_part, reciprocal, where
+from .pair import Number, Pair, analytic, is_pair, lift, real_part, reciprocal, where
 from .polar import argument, modulus
 
 _MAX_MULTIPLIED_EXPONENT = 32
 
 
-def undefined_where(outside: Any, w: Pair) -> Pair:
+def undefined_where(outside: Array, w: Pair) -> Pair:
     return Pair(jnp.where(outside, jnp.nan, w.re), jnp.where(outside, jnp.nan, w.im))
 
 
@@ -75,13 +75,12 @@ def cbrt(z: Pair) -> Pair:
     return Pair(jnp.where(z.re < 0, -w.re, w.re), w.im)
 
 
-def power(base: Any, exponent: Any, root: Callable[[Pair], Pair] = sqrt) -> Any:
+def power(base: Number, exponent: Number, root: Callable[[Pair], Pair] = sqrt) -> Number:
     """`base ** exponent`, where `root` says how far left of the origin the base may lie."""
     if (halves := _known_halves(exponent)) is not None:
-        whole = (
-            integer_power(root(base), halves) if halves % 2 else integer_power(base, halves // 2)
-        )
-        shape = jnp.broadcast_shapes(base.re.shape, exponent.shape)
+        z = lift(base)
+        whole = integer_power(root(z), halves) if halves % 2 else integer_power(z, halves // 2)
+        shape = jnp.broadcast_shapes(z.re.shape, real_part(exponent).shape)
         return jax.tree.map(lambda part: jnp.broadcast_to(part, shape), whole)
     if root is not sqrt and is_pair(base):
         base, exponent = root(base), 2 * exponent
@@ -93,7 +92,7 @@ def power(base: Any, exponent: Any, root: Callable[[Pair], Pair] = sqrt) -> Any:
     return w
 
 
-def _known_halves(exponent: Any) -> int | None:
+def _known_halves(exponent: Number | AnyArray) -> int | None:
     """Twice the exponent, if that is a small integer known while tracing."""
     if not isinstance(exponent, np.ndarray | np.generic) or np.unique(exponent).size != 1:
         return None
@@ -126,7 +125,7 @@ def _real_power_jvp(primals: tuple[Pair, Array], tangents: tuple[Pair, Array]) -
     return w, dz * slope + w * _log_of_size(z) * dp
 
 
-FUNCTIONS: dict[str, Callable[..., Pair]] = {
+FUNCTIONS: dict[str, Callable[..., Number]] = {
     **{f.__name__: f for f in (log, log1p, sqrt, rsqrt, cbrt)},
     "pow": power,
 }

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from ..jaxprs import Op, Program, Var
+from ..dataflow import is_among
+from ..jaxprs import Atom, Op, Program, Var
 from ..layout import is_complex
 from ..primitives import MOVEMENT, ORDERINGS, names
 
@@ -26,9 +26,9 @@ def never_negative(program: Program, given: Iterable[Var] = ()) -> set[Var]:
     but the real problem has not left the domain of a root there.
     """
     found = set(given)
-    conjugates: dict[Var, Any] = {}
+    conjugates: dict[Var, Atom] = {}
 
-    def is_known(atom: Any) -> bool:
+    def is_known(atom: Atom) -> bool:
         if isinstance(atom, Var):
             return atom in found
         return isinstance(atom, np.ndarray) and atom.dtype.kind in "biuf" and not (atom < 0).any()
@@ -42,10 +42,11 @@ def never_negative(program: Program, given: Iterable[Var] = ()) -> set[Var]:
     return found
 
 
-def _is_square(op: Op, conjugates: dict[Var, Any]) -> bool:
-    if not op.inputs or not all(isinstance(atom, Var) for atom in op.inputs):
+def _is_square(op: Op, conjugates: dict[Var, Atom]) -> bool:
+    variables = [atom for atom in op.inputs if isinstance(atom, Var)]
+    if not variables or len(variables) < len(op.inputs):
         return False
-    first, last = op.inputs[0], op.inputs[-1]
+    first, last = variables[0], variables[-1]
     if is_complex(first.dtype):
         times_conjugate = conjugates.get(first) is last or conjugates.get(last) is first
         return op.name == "abs" or (op.name == "mul" and times_conjugate)
@@ -63,11 +64,14 @@ def convergence_tests(loop: Op) -> dict[Op, list[bool]]:
     test, body = loop.bodies
     from_body = never_negative(body)
     carried = zip(test.inputs[len(test.inputs) - len(body.outputs) :], body.outputs, strict=True)
-    found = never_negative(
-        test, (v for v, new in carried if isinstance(new, Var) and new in from_body)
-    )
+    found = never_negative(test, (v for v, new in carried if is_among(new, from_body)))
     comparisons = (op for op in test.ops if op.name in ORDERINGS)
-    return {op: [isinstance(x, Var) and x in found for x in op.inputs] for op in comparisons}
+    return {op: [is_among(x, found) for x in op.inputs] for op in comparisons}
+
+
+def sign_tests(program: Program) -> set[Op]:
+    bitcasts = (op for op in program.ops if op.name == "bitcast_convert_type")
+    return {op for op in bitcasts if reads_only_sign(op, program)}
 
 
 def reads_only_sign(bitcast: Op, program: Program) -> bool:
