@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import BILINEAR, LINEAR
 from .tape import (
+    Operand,
     Order,
     Product,
     Series,
     Term,
     affine,
     derived,
+    first_series,
     head_of,
     minus,
     several,
@@ -26,46 +28,49 @@ from .tape import (
 )
 
 
-def linear(op: Op, *args: Any) -> list[Any]:
+def linear(op: Op, *args: Operand) -> list[Operand]:
     """A linear map acts on each term."""
     changed = {"fill_value": 0} if op.name == "gather" else {}
 
-    def terms(at: Order) -> list[Any] | None:
+    def terms(at: Order) -> list[Array] | None:
         if all(at(x) is None for x in args):
             return None
-        return op.bind(*[at.filled(x) if is_inexact(head_of(x)) else x for x in args], **changed)
+        parts = [at.filled(x) if is_inexact(head_of(x)) else head_of(x) for x in args]
+        return op.bind(*parts, **changed)
 
     return several(args, op.bind(*map(head_of, args)), terms)
 
 
-def add(a: Any, b: Any) -> Series:
+def add(a: Operand | float, b: Operand | float) -> Series:
     head = head_of(a) + head_of(b)
     if isinstance(a, Series) and isinstance(b, Series):
         return derived([a], head, lambda at: total(at(a), at(b)))
-    return affine(a if isinstance(a, Series) else b, 1, head)
+    return affine(first_series(a, b), 1, head)
 
 
-def subtract(a: Any, b: Any) -> Series:
+def subtract(a: Operand | float, b: Operand | float) -> Series:
     head = head_of(a) - head_of(b)
     if isinstance(a, Series) and isinstance(b, Series):
         return derived([a], head, lambda at: minus(at(a), at(b)))
-    return affine(a, 1, head) if isinstance(a, Series) else affine(b, -1, head)
+    return affine(first_series(a, b), 1 if isinstance(a, Series) else -1, head)
 
 
 def scaled(a: Series, factor: float) -> Series:
     return affine(a, factor, times(a.head, factor))
 
 
-def multiply(a: Any, b: Any, product: Product = lax.mul) -> Series:
+def multiply(a: Operand, b: Operand, product: Product = lax.mul) -> Series:
     if product is lax.mul and a is b:
-        return square(a)
-    if product is lax.mul and (is_number(a) or is_number(b)):
-        return scaled(b, float(a)) if is_number(a) else scaled(a, float(b))
+        return square(first_series(a))
+    factor = b if isinstance(a, Series) else a
+    if product is lax.mul and is_number(factor):
+        return scaled(first_series(a, b), float(factor))
 
     def term(at: Order) -> Term:
         ends = [(head_of(a), at(b)), (at(a), head_of(b))]
-        both_vary = isinstance(a, Series) and isinstance(b, Series)
-        inner = at.cauchy(a, b, product=product) if both_vary else None
+        inner = None
+        if isinstance(a, Series) and isinstance(b, Series):
+            inner = at.cauchy(a, b, product=product)
         return total(inner, *[product(u, v) for u, v in ends if u is not None and v is not None])
 
     return derived((a, b), product(head_of(a), head_of(b)), term)
@@ -78,10 +83,10 @@ def square(a: Series) -> Series:
     return a.relative("square", lambda: derived([a], a.head * a.head, term))
 
 
-def divide(a: Any, b: Any) -> Series:
+def divide(a: Operand | float, b: Operand) -> Series:
     """From `quotient * b = a`."""
     if is_number(b) and b != 0:
-        return affine(a, 1 / float(b), a.head / b)
+        return affine(first_series(a), 1 / float(b), head_of(a) / b)
     reciprocal = 1 / jnp.asarray(head_of(b))
 
     def term(at: Order) -> Term:
@@ -94,32 +99,36 @@ def divide(a: Any, b: Any) -> Series:
     return quotient
 
 
-def integer_power(a: Series, n: int) -> Any:
+def integer_power(a: Series, n: int) -> Operand:
+    if n == 0:
+        return jnp.ones_like(a.head)
+    return divide(1, positive_power(a, -n)) if n < 0 else positive_power(a, n)
+
+
+def positive_power(a: Series, n: int) -> Series:
     """By repeated squaring, which is sound where `a` passes through zero."""
-    if n < 0:
-        return divide(1, integer_power(a, -n))
-    if n < 2:
-        return a if n else jnp.ones_like(a.head)
+    if n == 1:
+        return a
     if n % 2:
-        return a.relative(n, lambda: multiply(integer_power(a, n - 1), a))
-    return square(integer_power(a, n // 2))
+        return a.relative(n, lambda: multiply(positive_power(a, n - 1), a))
+    return square(positive_power(a, n // 2))
 
 
-def is_number(x: Any) -> bool:
+def is_number(x: object) -> TypeGuard[Array]:
     """Whether `x` is one real number, known while tracing."""
     return isinstance(x, np.ndarray | np.generic) and x.ndim == 0 and x.dtype.kind == "f"
 
 
-def _bilinear(op: Op, a: Any, b: Any) -> Series:
+def _bilinear(op: Op, a: Operand, b: Operand) -> Series:
     return multiply(a, b, lambda u, v: op.bind(u, v)[0])
 
 
-def _mul(op: Op, a: Any, b: Any) -> Series:
+def _mul(op: Op, a: Operand, b: Operand) -> Series:
     is_plain = all(atom.dtype == op.outputs[0].dtype for atom in op.inputs)
     return multiply(a, b) if is_plain else _bilinear(op, a, b)
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Operand]] = {
     **dict.fromkeys(LINEAR | {"convert_element_type", "reduce_precision"}, linear),
     **dict.fromkeys(BILINEAR, _bilinear),
     "add": lambda op, a, b: add(a, b),

@@ -7,21 +7,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ..interpreter import Rule
 from ..jaxprs import Op
 from .algebra import add, multiply, scaled, square, subtract
 from .powers import power, square_root
 from .tape import (
+    Operand,
     Order,
     Series,
     Term,
     affine,
     derived,
+    first_series,
     head_of,
     held_if_infinite,
     minus,
@@ -30,21 +31,21 @@ from .tape import (
 )
 
 
-def _chain(at: Order, a: Any, slope: Series) -> Term:
+def _chain(at: Order, a: Operand, slope: Series) -> Term:
     """Term k of the u for which `u' = slope a'`."""
     if not isinstance(a, Series):
         return None
     return total(at.cauchy(a, slope, lambda fraction: fraction), times(at(a), slope.head))
 
 
-def with_slope(a: Series, head: Any, slope_of: Callable[[Series], Series]) -> Series:
+def with_slope(a: Series, head: Array, slope_of: Callable[[Series], Series]) -> Series:
     """The u for which `u' = slope_of(u) a'`."""
     u = derived([a], head, lambda at: _chain(at, a, slope))
     slope = slope_of(u)
     return u
 
 
-def with_inverse_slope(a: Series, head: Any, divisor: Series) -> Series:
+def with_inverse_slope(a: Series, head: Array, divisor: Series) -> Series:
     """The u for which `divisor u' = a'`."""
     divisor, reciprocal = held_if_infinite(divisor), 1 / divisor.head
 
@@ -89,7 +90,7 @@ def _cosine_of_arc(a: Series) -> Series:
     return square_root(multiply(subtract(1, a), add(1, a)))
 
 
-def _atan2(op: Op, y: Any, x: Any) -> Series:
+def _atan2(op: Op, y: Operand, x: Operand) -> Series:
     """`(x² + y²) u' = x y' - y x'`."""
     y, x = (z if isinstance(z, Series) else derived((y, x), z, lambda at: None) for z in (y, x))
     (head,) = op.bind(y.head, x.head)
@@ -100,7 +101,7 @@ def _atan2(op: Op, y: Any, x: Any) -> Series:
     return with_inverse_slope(swept, head, add(radius_squared, at_origin))
 
 
-def log_add_exp(op: Op, a: Any, b: Any) -> Series:
+def log_add_exp(op: Op, a: Operand, b: Operand) -> Series:
     """JAX writes this smooth function with `max` and `abs`, whose kinks cancel."""
     gap = subtract(a, b)
     excess = with_slope(gap, gap.head, lambda u: logistic(gap))
@@ -108,10 +109,10 @@ def log_add_exp(op: Op, a: Any, b: Any) -> Series:
     return derived([gap], head, lambda at: total(at(excess), at(b)))
 
 
-def _pow(op: Op, a: Any, exponent: Any) -> Any:
+def _pow(op: Op, a: Operand, exponent: Operand) -> Operand:
     (head,) = op.bind(head_of(a), head_of(exponent))
     if not isinstance(exponent, Series):
-        return power(a, exponent, head)
+        return power(first_series(a), exponent, head)
     # a**b = a**b₀ exp((b - b₀) log a), whose second factor is held at 1 where a is 0 or ∞.
     shift = derived([exponent], jnp.zeros_like(exponent.head), lambda at: at(exponent))
     base = jnp.where((head_of(a) == 0) | (jnp.abs(head_of(a)) == jnp.inf), 1, head_of(a))
@@ -155,7 +156,7 @@ def _by_inverse_slope(op: Op, a: Series) -> Series:
     return with_inverse_slope(a, op.bind(a.head)[0], _INVERSE_SLOPES[op.name](a))
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Operand]] = {
     **dict.fromkeys(_SLOPES, _by_slope),
     **dict.fromkeys(_INVERSE_SLOPES, _by_inverse_slope),
     "exp": lambda op, a: exp(a),

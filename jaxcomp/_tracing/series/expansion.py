@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._types import PyTree
 from .looped import Looped, Rows, Terms, in_a_loop
 from .tape import Series, or_zeros
 from .written import write_out
 
 # `for_members(fn, data)` makes a tape for each member, and calls `fn(tape, wanted series, data)`.
 # Outside that call, the data and the results are pytrees of arrays with lanes last.
-ForMembers = Callable[[Callable[[Sequence[Series], Sequence[Series], Any], Any], Any], Any]
+OfMember: TypeAlias = Callable[[Sequence[Series], Sequence[Series], PyTree], PyTree]
+ForMembers: TypeAlias = Callable[[OfMember, PyTree], PyTree]
 
 
 def expand(for_members: ForMembers, count: int, budget: int) -> list[list[Array]]:
@@ -26,7 +28,9 @@ def expand(for_members: ForMembers, count: int, budget: int) -> list[list[Array]
     """
     places: list[int] = []
 
-    def begin(tape: Sequence[Series], wanted: Sequence[Series], _: None) -> Any:
+    def begin(
+        tape: Sequence[Series], wanted: Sequence[Series], _: None
+    ) -> Terms | list[list[Array]]:
         first = write_out(tape, 1)
         operations = len(tape) * count + first.products * count**2
         if count > 2 and (operations > budget or first.starts_over):
@@ -37,7 +41,7 @@ def expand(for_members: ForMembers, count: int, budget: int) -> list[list[Array]
         return [[or_zeros(term, x.head) for term in x.terms[1:]] for x in wanted]
 
     def next_terms(k: Array, rows: Rows) -> Terms:
-        def of_member(tape: Sequence[Series], _: Any, rows: Rows) -> Terms:
+        def of_member(tape: Sequence[Series], _: Sequence[Series], rows: Rows) -> Terms:
             write_out(tape, 1)
             at = Looped(tape, k, rows)
             return {place: at.filled(tape[place]) for place in rows}
@@ -56,7 +60,7 @@ def expand_one(
 ) -> list[list[Array]]:
     """The same without lanes. `make` gives the tape and the wanted series."""
 
-    def for_members(fn: Callable[..., Any], data: Any) -> Any:
+    def for_members(fn: OfMember, data: PyTree) -> PyTree:
         results = fn(*make(), jax.tree.map(lambda x: jnp.squeeze(x, -1), data))
         return jax.tree.map(lambda x: jnp.expand_dims(x, -1), results)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..dataflow import bookkeeping, sliced
+from ..dataflow import bookkeeping, is_among, reads, sliced
 from ..interpreter import dependents, is_inexact
 from ..jaxprs import Op, Program, Var
 from ..primitives import BILINEAR, ORDERINGS, names
@@ -24,22 +24,18 @@ def may_hide_features(program: Program) -> bool:
     varying = dependents(program, [i <= len(program.outputs) for i in inputs], floats_only=True)
     curved: set[Var] = set()
     for op in sliced(program, program.outputs, stop_at=bookkeeping(program)).ops:
-        count = _reads(op, varying)
+        count = sum(is_among(atom, varying) for atom in op.inputs)
         if not count:
             continue
-        if _contains(op, _PIECEWISE) or (_reads(op, on_time) and _contains(op, _SATURATING)):
+        if _contains(op, _PIECEWISE) or (reads(op.inputs, on_time) and _contains(op, _SATURATING)):
             return True
         if op.name == "cosh" or (
-            _contains(op, _EXPONENTIAL) and (op.bodies or _reads(op, curved))
+            _contains(op, _EXPONENTIAL) and (op.bodies or reads(op.inputs, curved))
         ):
             return True
-        if _reads(op, curved) or op.name in _CURVING or (op.name in BILINEAR and count == 2):
+        if reads(op.inputs, curved) or op.name in _CURVING or (op.name in BILINEAR and count == 2):
             curved.update(op.outputs)
     return False
-
-
-def _reads(op: Op, variables: set[Var]) -> int:
-    return sum(isinstance(atom, Var) and atom in variables for atom in op.inputs)
 
 
 def _contains(op: Op, kinds: frozenset[str]) -> bool:

@@ -8,20 +8,22 @@ in place.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._types import AnyArray
 from ..interpreter import dependents, evaluate
-from ..jaxprs import Program, Var, trace
-from .tape import Order, Product, Series, Term, Weight, times, total
+from ..jaxprs import Program, Shaped, Var, trace
+from .tape import Operand, Order, Product, Series, Term, Weight, times, total
 
 # For the series at each place on the tape, its terms 1, 2, ... and its terms k - 1, k - 2, ...
 Rows = dict[int, tuple[list[Array], list[Array]]]
 Terms = dict[int, Array]  # one term of each
+_Carry: TypeAlias = tuple[Terms, Terms]  # the tables, and the latest terms
 
 
 def in_a_loop(
@@ -29,7 +31,7 @@ def in_a_loop(
 ) -> dict[int, list[Array]]:
     """Terms 1 to `count`, from the first terms and a function that gives term k."""
 
-    def advance(carry: tuple[Terms, Terms], k: Array) -> tuple[Terms, Terms]:
+    def advance(carry: _Carry, k: Array) -> _Carry:
         # A table is written before it is read. The other way round, XLA would copy it.
         tables = jax.tree.map(lambda table, latest: _with_row(table, k - 1, latest), *carry)
         earlier = [lax.max(k - j, np.int32(0)) for j in range(1, count)]
@@ -54,7 +56,9 @@ def _with_row(table: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
-def _without_invariants(fn: Callable[..., Any], carry: Any, k: Any) -> Callable[..., Any]:
+def _without_invariants(
+    fn: Callable[[_Carry, Array], _Carry], carry: _Carry, k: Shaped
+) -> Callable[[_Carry, AnyArray], _Carry]:
     """Do now, once, the part of a loop's body that depends on neither of its arguments."""
     leaves, structure = jax.tree.flatten(carry)
     program = trace(
@@ -75,13 +79,15 @@ def _without_invariants(fn: Callable[..., Any], carry: Any, k: Any) -> Callable[
 class Looped(Order):
     """An order that is traced, and at least 2. Creating it computes that term of every series."""
 
+    k: Array
+
     def __init__(self, tape: Sequence[Series], k: Array, rows: Rows) -> None:
         self.index, self.k, self.rows = k, k.astype(jnp.result_type(float)), rows
         self.current: list[Term] = []
         for series in tape:
             self.current.append(series.term(self))
 
-    def __call__(self, x: Any) -> Term:
+    def __call__(self, x: Operand | float) -> Term:
         return self.current[x.place] if isinstance(x, Series) else None
 
     def previous(self, x: Series) -> Term:
@@ -94,9 +100,9 @@ class Looped(Order):
             rising = [times(u, weight(times(unit, j))) for j, u in enumerate(rising, 1)]
         return total(*map(product, rising, falling))
 
-    def so_far(self, x: Series) -> list[Any]:
+    def so_far(self, x: Series) -> list[Array]:
         rising, current = self.rows[x.place][0], self.filled(x)
         return [jnp.where(self.index == j, current, u) for j, u in enumerate(rising, 1)] + [current]
 
-    def pick(self, terms: Sequence[Any]) -> Any:
+    def pick(self, terms: Sequence[Array]) -> Array:
         return lax.select_n(self.index - 1, *terms)

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from ..interpreter import Rule
+from ..interpreter import Results, Rule
 from ..jaxprs import Op
 from ..primitives import names
 from .algebra import add, divide, scaled, square, subtract
 from .powers import square_root
-from .tape import Order, Series, Term, derived, head_of, or_zeros, several
+from .tape import Operand, Order, Series, Term, derived, head_of, or_zeros, several
 
 STEPWISE = names("ceil floor round sign")
 # These are linear between their kinks.
@@ -24,7 +22,7 @@ _SELECTIONS = names("""
 KINKED = _SELECTIONS | names("abs clamp max min")
 
 
-def _larger(margin: Series, if_positive: Any, otherwise: Any, head: Any) -> Series:
+def _larger(margin: Series, if_positive: Operand, otherwise: Operand, head: Array) -> Series:
     """Choose by the first term of the margin that is not zero, so a step may start on the kink."""
 
     def first_nonzero(at: Order) -> Term:
@@ -32,19 +30,19 @@ def _larger(margin: Series, if_positive: Any, otherwise: Any, head: Any) -> Seri
         return jnp.where(earlier == 0, at.filled(margin), earlier)
 
     def term(at: Order) -> Term:
-        return jnp.where(at(leading) >= 0, at.filled(if_positive), at.filled(otherwise))
+        return jnp.where(at.filled(leading) >= 0, at.filled(if_positive), at.filled(otherwise))
 
     leading = derived([margin], margin.head, first_nonzero)
     return derived([margin], head, term)
 
 
-def _max(a: Any, b: Any) -> Any:
+def _max(a: Operand, b: Operand) -> Operand:
     head = lax.max(head_of(a), head_of(b))
     varies = isinstance(a, Series) or isinstance(b, Series)
     return _larger(subtract(a, b), a, b, head) if varies else head
 
 
-def _min(a: Any, b: Any) -> Series:
+def _min(a: Operand, b: Operand) -> Series:
     return _larger(subtract(b, a), a, b, lax.min(head_of(a), head_of(b)))
 
 
@@ -56,7 +54,7 @@ def _abs(a: Series) -> Series:
     return square_root(add(square(real), square(imaginary)))
 
 
-def _sign(op: Op, a: Series) -> Any:
+def _sign(op: Op, a: Series) -> Results[Operand]:
     if not jnp.iscomplexobj(a.head):
         return op.bind(a.head)
     size = _abs(a)
@@ -64,23 +62,23 @@ def _sign(op: Op, a: Series) -> Any:
     return divide(a, derived([a], head, lambda at: at.filled(size).astype(head.dtype)))
 
 
-def _selection(op: Op, *args: Any) -> list[Any]:
+def _selection(op: Op, *args: Operand) -> list[Operand]:
     """Within one piece, such an operation is its own derivative."""
     varying = [i for i, x in enumerate(args) if isinstance(x, Series)]
 
-    def of_varying(*values: Any) -> list[Any]:
+    def of_varying(*values: Array) -> list[Array]:
         given = dict(zip(varying, values, strict=True))
-        return op.bind(*[given.get(i, x) for i, x in enumerate(args)])
+        return op.bind(*[given.get(i, head_of(x)) for i, x in enumerate(args)])
 
-    heads = [args[i].head for i in varying]
+    heads = [head_of(args[i]) for i in varying]
 
-    def terms(at: Order) -> list[Any]:
+    def terms(at: Order) -> list[Array]:
         return jax.jvp(of_varying, heads, [at.filled(args[i]) for i in varying])[1]
 
     return several(args, of_varying(*heads), terms)
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Rule[Operand]] = {
     **dict.fromkeys(STEPWISE, lambda op, a: op.bind(a.head)),
     **dict.fromkeys(_SELECTIONS, _selection),
     "nextafter": lambda op, a, b: derived(

@@ -8,15 +8,26 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ..jaxprs import is_traced
-from .algebra import integer_power, multiply
-from .tape import Order, Series, Term, affine, derived, minus, or_zeros, times, total
+from .algebra import integer_power, multiply, positive_power
+from .tape import (
+    Factor,
+    Operand,
+    Order,
+    Series,
+    Term,
+    affine,
+    derived,
+    minus,
+    or_zeros,
+    times,
+    total,
+)
 
 _NEAR_ZERO = 0.25  # held if the base changes by its own size within this fraction of the step
 _LARGEST_INTEGER = 64  # of the known exponents that are taken as repeated products
@@ -38,7 +49,7 @@ def square_root(a: Series) -> Series:
     return a.relative("sqrt", make)
 
 
-def power(a: Series, exponent: Any, head: Any) -> Any:
+def power(a: Series, exponent: Factor, head: Array) -> Operand:
     """`a**exponent` for a constant exponent, given its value `head`."""
     if is_traced(exponent) or np.unique(exponent).size != 1 or np.iscomplexobj(exponent):
         return _any_power(a, jnp.asarray(exponent).astype(head.dtype), head)
@@ -49,12 +60,12 @@ def power(a: Series, exponent: Any, head: Any) -> Any:
     return affine(product, 1, head) if isinstance(product, Series) else head
 
 
-def _fractional_power(a: Series, exponent: Any, head: Any) -> Series:
+def _fractional_power(a: Series, exponent: Factor, head: Array) -> Series:
     """From `a u' = exponent u a'`."""
     reciprocal, slope = _reciprocal_or_zero(a, a.head), times(head, exponent)
 
-    def weight(fraction: Any) -> Any:
-        if isinstance(exponent, float):
+    def weight(fraction: Factor) -> Factor:
+        if isinstance(exponent, int | float):
             return (exponent + 1) * fraction - 1
         return times(exponent + 1, fraction) - 1
 
@@ -65,7 +76,7 @@ def _fractional_power(a: Series, exponent: Any, head: Any) -> Series:
     return u
 
 
-def _any_power(a: Series, exponent: Any, head: Any) -> Series:
+def _any_power(a: Series, exponent: Array, head: Array) -> Series:
     """An exponent that turns out a small integer is split off, so that `a` may cross zero.
 
     The power that remains is then the zeroth, and carries the derivative by the exponent.
@@ -78,20 +89,22 @@ def _any_power(a: Series, exponent: Any, head: Any) -> Series:
     product = _fractional_power(a, rest, rest_head)
     for bit in range(_TRACED_BITS):
         is_set = jnp.floor(whole / 2**bit) % 2 == 1
-        product = multiply(product, _or_one(is_set, integer_power(a, 2**bit)))
+        product = multiply(product, _or_one(is_set, positive_power(a, 2**bit)))
     return product
 
 
-def _or_one(condition: Any, a: Series) -> Series:
+def _or_one(condition: Array, a: Series) -> Series:
     head = jnp.where(condition, a.head, 1)
-    return derived([a], head, lambda at: None if at(a) is None else jnp.where(condition, at(a), 0))
+    return derived(
+        [a], head, lambda at: None if (x := at(a)) is None else jnp.where(condition, x, 0)
+    )
 
 
-def _reciprocal_or_zero(base: Series, divisor: Any) -> Callable[[], Any]:
+def _reciprocal_or_zero(base: Series, divisor: Array) -> Callable[[], Array]:
     """To be called in a recurrence, since it looks at the first term of the base."""
 
     @functools.cache
-    def reciprocal() -> Any:
+    def reciprocal() -> Array:
         change = or_zeros(base.terms[1], base.head)
         held = (jnp.abs(base.head) <= _NEAR_ZERO * jnp.abs(change)) | (divisor == 0)
         return jnp.where(held, 0, 1 / jnp.where(held, 1, divisor))

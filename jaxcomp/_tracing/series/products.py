@@ -7,6 +7,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..continuation.definitions import Formula
 from ..jaxprs import Op
 
 
@@ -32,4 +33,8 @@ def _scatter_mul(op: Op, x: Array, indices: Array, factors: Array) -> Array:
     )
 
 
-FORMULAS = {"reduce_prod": _reduce_prod, "cumprod": _cumprod, "scatter-mul": _scatter_mul}
+FORMULAS: dict[str, Formula] = {
+    "reduce_prod": _reduce_prod,
+    "cumprod": _cumprod,
+    "scatter-mul": _scatter_mul,
+}

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 from jax import Array
 
+from ..._types import PyTree
 from ..field import Field
 from ..jaxprs import Program
 from .evaluate import on_series
-from .expansion import expand
+from .expansion import OfMember, expand
 from .tape import Series, times
 
 
@@ -26,10 +26,10 @@ def solution_terms(
     function, start = field.function, field.snap(t)
     pieces = len(function.program.outputs)
 
-    def for_members(fn: Callable[..., Any], data: Any) -> Any:
+    def for_members(fn: OfMember, data: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(data)
 
-        def of_member(t: Array, *args: Array) -> Any:
+        def of_member(t: Array, *args: Array) -> PyTree:
             y, (tau, *rest) = args[:pieces], args[pieces:]
             tape, state = _unknowns(function.program, t, y, tau, rest[len(leaves) :])
             return fn(tape, state, jax.tree.unflatten(structure, rest[: len(leaves)]))

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from ..interpreter import evaluate
 from ..jaxprs import Op, Program, Var
 from ..primitives import MOVEMENT
-from .tape import Order, Product, Series, Term, derived, head_of, minus, several, total
+from .tape import Operand, Order, Product, Series, Term, derived, head_of, minus, several, total
 
 
-def _solution(matrix: Any, b: Any, product: Product, solve: Callable[[Any], Any]) -> Series:
+def _solution(
+    matrix: Operand, b: Operand, product: Product, solve: Callable[[Array], Array]
+) -> Series:
     """From `product(matrix, x) = b`."""
 
     def term(at: Order) -> Term:
@@ -27,8 +29,8 @@ def _solution(matrix: Any, b: Any, product: Product, solve: Callable[[Any], Any]
     return x
 
 
-def triangular_solve(op: Op, matrix: Any, b: Any) -> Series:
-    def product(a: Any, x: Any) -> Any:
+def triangular_solve(op: Op, matrix: Operand, b: Operand) -> Series:
+    def product(a: Array, x: Array) -> Array:
         skipped = int(op.params["unit_diagonal"])
         a = jnp.tril(a, -skipped) if op.params["lower"] else jnp.triu(a, skipped)
         a = jnp.conj(a) if op.params["conjugate_a"] else a
@@ -38,20 +40,24 @@ def triangular_solve(op: Op, matrix: Any, b: Any) -> Series:
     return _solution(matrix, b, product, lambda side: op.bind(head_of(matrix), side)[0])
 
 
-def linear_solve(op: Op, args: list[Any], heads: list[Any], lacking: list[Any]) -> list[Any] | None:
-    """None unless the system is given by a matrix or a constant operator, whose terms are known."""
+def linear_solve(op: Op, args: list[Operand], lacking: list[bool]) -> list[Operand] | None:
+    """None unless the system is given by a matrix or a constant operator, whose terms are known.
+
+    `lacking` marks the arguments that vary, but of which there is only the head.
+    """
     maps, sides = op.linear_maps(args)
-    (matvec, operands), fixed = maps["matvec"], heads[: -len(sides)]
-    if any(x is y for x in lacking for y in (*operands, *sides)):
+    (matvec, operands), heads = maps["matvec"], [head_of(x) for x in args]
+    fixed = heads[: -len(sides)]
+    if any(lacking[: len(operands)] + lacking[-len(sides) :]):  # the operator's operands lead
         return None
     if not any(isinstance(x, Series) for x in operands):
         if not any(isinstance(x, Series) for x in sides):
-            return op.bind(*heads)
+            return [*op.bind(*heads)]
         return several(sides, op.bind(*heads), lambda at: op.bind(*fixed, *map(at.filled, sides)))
     if len(operands) > 1 or len(op.outputs) > 1 or not _is_matrix_product(matvec):
         return None
 
-    def product(a: Any, x: Any) -> Any:
+    def product(a: Array, x: Array) -> Array:
         return evaluate(matvec, [a, x])[0]
 
     return [_solution(operands[0], sides[0], product, lambda side: op.bind(*fixed, side)[0])]

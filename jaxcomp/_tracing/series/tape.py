@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast, overload
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-# An array, or None where it is known to vanish.
-Term = Any
-Recurrence = Callable[["Order"], Term]
-Product = Callable[[Any, Any], Any]
-Weight = Callable[[Any], Any]
+Term: TypeAlias = Array | None  # None where it is known to vanish
+Factor: TypeAlias = Array | float
+Recurrence: TypeAlias = Callable[["Order"], Term]
+Product: TypeAlias = Callable[[Array, Array], Array]
+Weight: TypeAlias = Callable[[Factor], Factor]
+_T = TypeVar("_T")
 
 _MAX_FACTOR = 1e4  # a larger factor may be what keeps a product from overflowing
 
@@ -27,11 +28,11 @@ _MAX_FACTOR = 1e4  # a larger factor may be what keeps a product from overflowin
 class Series:
     """`head + Σ term_k s**k`. A plain array stands for a constant series."""
 
-    def __init__(self, tape: list[Series], head: Any, recurrence: Recurrence) -> None:
+    def __init__(self, tape: list[Series], head: Array, recurrence: Recurrence) -> None:
         self.head = jnp.asarray(head)
         self.recurrence = recurrence
         self.terms: list[Term] = [self.head]  # those that have been written out so far
-        self.relatives: dict[Any, Any] = {}  # functions of this series that several rules need
+        self.relatives: dict[Hashable, Any] = {}  # functions of it that several rules need
         # But for its head it is `factor * base`, so Cauchy sums can read the base's terms instead.
         self.base, self.factor = self, 1.0
         self.tape = tape  # every series, each after those whose current term it needs
@@ -42,19 +43,22 @@ class Series:
         term, shape = self.recurrence(at), self.head.shape
         return term if term is None or term.shape == shape else jnp.broadcast_to(term, shape)
 
-    def relative(self, key: Any, make: Callable[[], Any]) -> Any:
+    def relative(self, key: Hashable, make: Callable[[], _T]) -> _T:
         if key not in self.relatives:
             self.relatives[key] = make()
         return self.relatives[key]
 
 
+Operand: TypeAlias = Array | Series  # a value of an expanded program
+
+
 class Order(abc.ABC):
     """What a recurrence may ask for while term `k` is computed. Here `k` is at least 1."""
 
-    k: Any
+    k: int | Array
 
     @abc.abstractmethod
-    def __call__(self, x: Any) -> Term:
+    def __call__(self, x: Operand | float) -> Term:
         """Term k of an operand."""
 
     @abc.abstractmethod
@@ -72,27 +76,33 @@ class Order(abc.ABC):
         """The same, from the terms of these very series."""
 
     @abc.abstractmethod
-    def so_far(self, x: Series) -> list[Any]:
+    def so_far(self, x: Series) -> list[Array]:
         """An operand's terms from 1 to k, perhaps followed by zeros."""
 
     @abc.abstractmethod
-    def pick(self, terms: Sequence[Any]) -> Any:
+    def pick(self, terms: Sequence[Array]) -> Array:
         """Term k, from a list that starts at term 1."""
 
-    def filled(self, x: Any) -> Any:
+    def filled(self, x: Operand) -> Array:
         return or_zeros(self(x), head_of(x))
 
 
-def head_of(x: Any) -> Any:
-    return x.head if isinstance(x, Series) else x
+def head_of(x: Operand | float) -> Array:
+    """A Python number stays one, and takes its dtype from the array that it meets."""
+    return x.head if isinstance(x, Series) else cast(Array, x)
 
 
-def derived(operands: Sequence[Any], head: Any, recurrence: Recurrence) -> Series:
+def first_series(*operands: Operand | float) -> Series:
+    """A rule is called only if there is one."""
+    return next(x for x in operands if isinstance(x, Series))
+
+
+def derived(operands: Sequence[Operand | float], head: Array, recurrence: Recurrence) -> Series:
     """A new series on the tape of its operands."""
-    return Series(next(x.tape for x in operands if isinstance(x, Series)), head, recurrence)
+    return Series(first_series(*operands).tape, head, recurrence)
 
 
-def affine(a: Series, factor: float, head: Any) -> Series:
+def affine(a: Series, factor: float, head: Array) -> Series:
     """The series with the given head, whose other terms are `factor` times those of `a`."""
     base, combined = a.base, a.factor * factor
     is_alike = (jnp.shape(head), head.dtype) == (a.head.shape, a.head.dtype)
@@ -103,32 +113,38 @@ def affine(a: Series, factor: float, head: Any) -> Series:
     return result
 
 
-def held_if_infinite(a: Any) -> Any:
+@overload
+def held_if_infinite(a: Series) -> Series: ...
+@overload
+def held_if_infinite(a: Operand) -> Operand: ...
+def held_if_infinite(a: Operand) -> Operand:
     """The same, but constant where it is infinite: its other terms are then infinite or NaN."""
     if not isinstance(a, Series):
         return a
 
     def term(at: Order) -> Term:
-        return None if at(a) is None else jnp.where(jnp.abs(a.head) == jnp.inf, 0, at(a))
+        return None if (x := at(a)) is None else jnp.where(jnp.abs(a.head) == jnp.inf, 0, x)
 
     return a.relative("held", lambda: derived([a], a.head, term))
 
 
 def several(
-    operands: Sequence[Any], heads: Sequence[Any], recurrence: Callable[[Order], Any]
-) -> list[Any]:
+    operands: Sequence[Operand],
+    heads: Sequence[Array],
+    recurrence: Callable[[Order], Sequence[Term] | None],
+) -> list[Operand]:
     """The results of an operation whose recurrence gives a list of terms, or None for all."""
     shared = functools.lru_cache(1)(recurrence)
 
-    def result(index: int, head: Any) -> Any:
+    def result(index: int, head: Array) -> Operand:
         if not jnp.issubdtype(head.dtype, jnp.inexact):
             return head
-        return derived(operands, head, lambda at: (terms := shared(at)) and terms[index])
+        return derived(operands, head, lambda at: terms[index] if (terms := shared(at)) else None)
 
     return [result(index, head) for index, head in enumerate(heads)]
 
 
-def or_zeros(term: Term, like: Any) -> Any:
+def or_zeros(term: Term, like: Array) -> Array:
     return jnp.zeros(like.shape, like.dtype) if term is None else term
 
 
@@ -143,7 +159,11 @@ def minus(a: Term, b: Term) -> Term:
     return lax.neg(b) if a is None else lax.sub(a, b)
 
 
-def times(term: Term, factor: Any) -> Term:
+@overload
+def times(term: Array, factor: Factor) -> Array: ...
+@overload
+def times(term: Term, factor: Factor | None) -> Term: ...
+def times(term: Term, factor: Factor | None) -> Term:
     """The factor is a number, a scalar or an array of the term's rank."""
     if term is None or factor is None:
         return None

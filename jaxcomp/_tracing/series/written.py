@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-from jax import lax
+from jax import Array, lax
 
-from .tape import Order, Product, Series, Term, Weight, or_zeros, times, total
+from .tape import Operand, Order, Product, Series, Term, Weight, or_zeros, times, total
 
 
 def write_out(tape: Sequence[Series], k: int) -> Written:
@@ -21,13 +20,15 @@ def write_out(tape: Sequence[Series], k: int) -> Written:
 class Written(Order):
     """An order that is known while tracing. It also notes what a loop over orders would need."""
 
+    k: int
+
     def __init__(self, k: int) -> None:
         self.k = k
         self.recalled: set[int] = set()  # the series whose earlier terms are read
         self.products = 0.0  # the number of Cauchy sums, of which a square is half
         self.starts_over = False  # whether some recurrence recomputes all its earlier terms
 
-    def __call__(self, x: Any) -> Term:
+    def __call__(self, x: Operand | float) -> Term:
         return x.terms[self.k] if isinstance(x, Series) else None
 
     def previous(self, x: Series) -> Term:
@@ -50,10 +51,10 @@ class Written(Order):
         half = total(*map(part, range(1, (self.k + 1) // 2)))
         return total(times(half, 2), None if self.k % 2 else part(self.k // 2))
 
-    def so_far(self, x: Series) -> list[Any]:
+    def so_far(self, x: Series) -> list[Array]:
         self.recalled.add(x.place)
         self.starts_over = True
         return [or_zeros(term, x.head) for term in x.terms[1:]]
 
-    def pick(self, terms: Sequence[Any]) -> Any:
+    def pick(self, terms: Sequence[Array]) -> Array:
         return terms[self.k - 1]
