@@ -7,7 +7,9 @@ component and again for each use. A fence makes XLA store a value instead.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
+
+from jax import Array
 
 from ..._tracing.jaxprs import Op, Program, Var, is_traced
 from ..._tracing.primitives import ELEMENTWISE, names
@@ -20,7 +22,7 @@ _MIN_COST = 4  # storing and loading a value costs about as much as this many op
 _MIN_SCALAR_COST = 8  # LLVM merges repeated scalar work, so this only bounds the size of the code
 
 
-def fence(x: Any) -> Any:
+def fence(x: Array) -> Array:
     return opaque([x])[0] if is_traced(x) and x.size else x
 
 
@@ -43,12 +45,16 @@ def _cost(op: Op) -> int:
     return 0 if op.name in _FREE else _MIN_COST if op.name in _COSTLY else 1
 
 
+# A fused loop, named by the value it stores, the operand it feeds, or the op that broadcasts it.
+_Loop: TypeAlias = Var | tuple[Op, Var] | Op
+
+
 def _shared(program: Program) -> set[Var]:
     """Walk backwards, noting for each value the loops that it would be fused into."""
-    loops: dict[Var, set[Any]] = {x: {x} for x in program.outputs if isinstance(x, Var)}
+    loops: dict[Var, set[_Loop]] = {x: {x} for x in program.outputs if isinstance(x, Var)}
     shared = set()
     for op in reversed(program.ops):
-        users: set[Any] = set()
+        users: set[_Loop] = set()
         for var in op.outputs:
             if len(loops.get(var, ())) > 1:
                 shared.add(var)

@@ -7,15 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ..._tracing.dataflow import reads
-from ..._tracing.interpreter import Rule
+from ..._tracing.interpreter import Results, Rule
 from ..._tracing.jaxprs import Op, Program, Var, is_traced
+from ..._types import AnyArray
 from .kernels import MAX_REDUCED
 
 _MIN_SIZE = 4  # on fewer elements the C library is as fast
@@ -43,8 +44,8 @@ _ATANH = _economised([2 / (2 * k + 1) for k in range(1, 13)], 0, 0.0295, 7)
 _EXP = _economised([1 / math.factorial(k) for k in range(2, 16)], -0.347, 0.347, 10)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total: Any = np.asarray(coefficients[-1], x.dtype)
+def _polynomial(coefficients: Sequence[float], x: Array) -> AnyArray:
+    total: AnyArray = np.asarray(coefficients[-1], x.dtype)
     for coefficient in coefficients[-2::-1]:
         total = lax.add(lax.mul(total, x), np.asarray(coefficient, x.dtype))
     return total
@@ -120,7 +121,7 @@ def _log(x: Array, above_one: Array | None = None) -> Array:
     return lax.select((x > 0) & (x < jnp.inf), result, special)
 
 
-def _power(op: Op, x: Array, exponent: Any) -> Any:
+def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
     """Only for a known fraction, since whole exponents also allow negative bases."""
     if is_traced(exponent) or exponent.ndim or x.dtype.kind != "f" or not 0 < abs(exponent) < 8:
         return op.bind(x, exponent)
@@ -133,8 +134,10 @@ def _power(op: Op, x: Array, exponent: Any) -> Any:
     return _exp(power * _log(x)) if applies else op.bind(x, exponent)
 
 
-def _rule(fn: Callable[[Array], Array], dtypes: Sequence[Any] = (jnp.float64,)) -> Rule:
-    def rule(op: Op, x: Array) -> Any:
+def _rule(
+    fn: Callable[[Array], Array], dtypes: Sequence[DTypeLike] = (jnp.float64,)
+) -> Rule[Array]:
+    def rule(op: Op, x: Array) -> Results[Array]:
         return fn(jnp.asarray(x)) if x.dtype in dtypes and x.size >= _MIN_SIZE else op.bind(x)
 
     return rule
@@ -156,7 +159,7 @@ OF_MODEST_ANGLES = {
     "cos": _rule(lambda x: _sine(x, 0.5), (jnp.float32, jnp.float64)),
 }
 
-RULES = {
+RULES: dict[str, Rule[Array]] = {
     "sin": _rule(lambda x: _sine(_within_reach(x), 0.0), (jnp.float32, jnp.float64)),
     "cos": _rule(lambda x: _sine(_within_reach(x), 0.5), (jnp.float32, jnp.float64)),
     "exp": _rule(_exp),

@@ -8,15 +8,16 @@ it cannot do so for every operation, so only those known to work are let in.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..._tracing.jaxprs import Op, is_traced
+from ..._tracing.custom import Operation
+from ..._tracing.jaxprs import Op, Var, is_traced
 from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
 
 _REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
@@ -48,11 +49,11 @@ def reduces_rows(op: Op) -> bool:
     return tuple(op.params["axes"]) == tuple(range(len(op.params["axes"])))
 
 
-def _is_plain(var: Any) -> bool:
+def _is_plain(var: Var) -> bool:
     return isinstance(var.dtype, np.dtype) and var.dtype.kind in "biuf"
 
 
-def as_kernel(fn: Callable[..., list[Any]], args: Sequence[Any]) -> list[Any]:
+def as_kernel(fn: Operation, args: Sequence[Array]) -> list[Array]:
     """XLA aborts on a kernel that ignores an operand, so nothing may simplify a use away.
 
     The operands are used by an inner call. They come out of another, which hides those that are
@@ -60,13 +61,13 @@ def as_kernel(fn: Callable[..., list[Any]], args: Sequence[Any]) -> list[Any]:
     """
     passed = [i for i, x in enumerate(args) if is_traced(x) and x.size]
 
-    def loop(*operands: Any) -> list[Any]:
+    def loop(*operands: Array) -> list[Array]:
         values = [x if x.size else np.zeros(x.shape, x.dtype) for x in args]
         for i, operand in zip(passed, operands, strict=True):
             values[i] = operand
         return fn(*values)
 
-    def kernel(*operands: Any) -> list[Any]:
+    def kernel(*operands: Array) -> list[Array]:
         return tagged_call(loop, operands)
 
     hidden = [i for i in passed if (args[i].shape, args[i].dtype) != (STOP_FLAG.shape, np.uint8)]
@@ -74,17 +75,17 @@ def as_kernel(fn: Callable[..., list[Any]], args: Sequence[Any]) -> list[Any]:
     return tagged_call(kernel, [copies.get(i, args[i]) for i in passed], xla_cpu_small_call="true")
 
 
-def opaque(values: Sequence[Any]) -> list[Any]:
+def opaque(values: Sequence[Array]) -> list[Array]:
     """The same values, beyond the sight of XLA's simplifier and fusion."""
     # A bare barrier would do, but jax 0.10 removes it too early.
     return tagged_call(_barrier, values)
 
 
-def _barrier(*values: Any) -> list[Any]:
+def _barrier(*values: Array) -> list[Array]:
     return list(jax.lax.optimization_barrier(values))
 
 
-def tagged_call(fn: Callable[..., list[Any]], args: Sequence[Any], **attributes: str) -> list[Any]:
+def tagged_call(fn: Operation, args: Sequence[Array], **attributes: str) -> list[Array]:
     """A call that XLA keeps as a call. The attributes go to whatever made its results."""
     results = jax.jit(fn)(*map(jnp.asarray, args))
     return set_xla_metadata(results, inlineable="false", **attributes)

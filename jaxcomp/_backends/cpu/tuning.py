@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._tracing.dataflow import reads
-from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Rule
+from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as_list
 from ..._tracing.jaxprs import Op, Program, Var, trace
 from . import functions
 from .fences import fence, worth_keeping
@@ -26,7 +25,7 @@ def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Arra
     return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(trace(fn, *args), args)]
 
 
-class _Tuner(Interpreter):
+class _Tuner(Interpreter[Array]):
     def __init__(self, in_kernel: bool) -> None:
         super().__init__(_RULES)
         self.in_kernel = in_kernel
@@ -36,12 +35,12 @@ class _Tuner(Interpreter):
     def enters(self, op: Op) -> bool:
         return True
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         self.kept |= worth_keeping(program)
         self.modest |= functions.modest_angles(program)
         return super().run(program, args)
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Array]) -> list[Array]:
         if op.name == "custom_jvp_call":
             return self.run(op.bodies[0], args)
         if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
@@ -50,14 +49,14 @@ class _Tuner(Interpreter):
             result = functions.OF_MODEST_ANGLES[op.name](op, *args)
         else:
             result = super().apply(op, args)
-        results = result if isinstance(result, list) else [result]
+        results = as_list(result)
         return [fence(x) if v in self.kept else x for x, v in zip(results, op.outputs, strict=True)]
 
 
-def _reduction(combine: Callable[[Any, Any], Any]) -> Rule:
+def _reduction(combine: Callable[[Array, Array], Array]) -> Rule[Array]:
     """Over leading axes, as elementwise work on whole rows. That vectorises, and fits a kernel."""
 
-    def rule(op: Op, x: Array) -> Any:
+    def rule(op: Op, x: Array) -> Results[Array]:
         if not reduces_rows(op) or not x.size:
             return op.bind(x)
         rows = jnp.reshape(x, (-1, *op.outputs[0].shape))
@@ -71,7 +70,7 @@ def _reduction(combine: Callable[[Any, Any], Any]) -> Rule:
     return rule
 
 
-def _folded(combine: Callable[[Any, Any], Any], rows: Array) -> Array:
+def _folded(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
     """An eighth as many rows, and the few that are left over."""
     step = len(rows) // 8
     parts = [lax.slice_in_dim(rows, i * step, (i + 1) * step) for i in range(8)]
@@ -81,7 +80,7 @@ def _folded(combine: Callable[[Any, Any], Any], rows: Array) -> Array:
 def _write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
     """Lane by lane, since a kernel cannot hold a scatter."""
 
-    def write(lane: Any, table: Array) -> Array:
+    def write(lane: int | Array, table: Array) -> Array:
         row = lax.dynamic_index_in_dim(index, lane, keepdims=False, allow_negative_indices=False)
         new = lax.dynamic_slice_in_dim(value, lane, 1, axis=-1, allow_negative_indices=False)[None]
         corner = [row, *[jnp.zeros_like(row)] * (table.ndim - 2), jnp.asarray(lane, row.dtype)]
@@ -92,10 +91,14 @@ def _write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
     return write(0, table) if len(index) == 1 else lax.fori_loop(0, len(index), write, table)
 
 
-_RULES: dict[str, Rule] = {
+def _unchanged(op: Op, x: Array) -> Array:
+    return x
+
+
+_RULES: dict[str, Rule[Array]] = {
     **functions.RULES,
     "write_rows": _write_rows,
-    "stop_gradient": lambda op, x: x,
+    "stop_gradient": _unchanged,
     "reduce_sum": _reduction(lax.add),
     "reduce_max": _reduction(lax.max),
     "reduce_min": _reduction(lax.min),

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..dataflow import downstream, reads, sliced
-from ..interpreter import CONTROL_FLOW, Interpreter, evaluate, is_inexact
-from ..jaxprs import Op, Program, Var
+from ..dataflow import downstream, is_among, reads, sliced
+from ..interpreter import CONTROL_FLOW, Interpreter, Results, evaluate, is_inexact
+from ..jaxprs import Atom, Op, Program, Var
 from ..primitives import ELEMENTWISE, LINEAR, names
 
 _SINGULAR = names("acos acosh asin atanh cbrt exp log log1p log2 pow rsqrt sqrt")
@@ -39,7 +38,7 @@ def _may_be_singular(op: Op) -> bool:
 def _discardable(program: Program) -> list[Op]:
     """The singular operations whose every use ends in a `where`, and those on the way to it."""
     always_used = {x for x in program.outputs if isinstance(x, Var)}
-    cases: set[tuple[Var, Var, int]] = set()  # (value, choice, case)
+    cases: set[tuple[Var, Atom, int]] = set()  # (value, choice, case)
     found: list[Op] = []
     for op in filter(_passes_derivatives, reversed(program.ops)):
         result = op.outputs[0]
@@ -64,7 +63,7 @@ def _passes_derivatives(op: Op) -> bool:
     return op.name not in ("sign", "stop_gradient") and any(map(is_inexact, op.outputs))
 
 
-def _where_used(program: Program, args: Sequence[Any]) -> dict[Op, Array]:
+def _where_used(program: Program, args: Sequence[Array]) -> dict[Op, Array]:
     """For each discardable operation, the elements of its result that are kept."""
     ops = set(_discardable(program))
     results = {op.outputs[0] for op in ops}
@@ -75,7 +74,7 @@ def _where_used(program: Program, args: Sequence[Any]) -> dict[Op, Array]:
         if op not in choice_of and not (op in ops and op.outputs[0] in used):
             continue
         for case, x in enumerate(op.inputs, -1):
-            if reads([x], results):
+            if is_among(x, results):
                 masks = [used[op.outputs[0]]] if op.outputs[0] in used else []
                 masks += [_is_case(choice_of[op], case)] if op in choice_of else []
                 kept = functools.reduce(jnp.logical_and, masks)
@@ -92,7 +91,7 @@ def _is_linear(op: Op) -> bool:
     return op.name in LINEAR or (op.name == "mul" and sum(map(_varies, op.inputs)) == 1)
 
 
-class _Gated(Interpreter):
+class _Gated(Interpreter[Array]):
     def __init__(self) -> None:
         super().__init__()
         self.used: dict[Op, Array] = {}
@@ -100,11 +99,11 @@ class _Gated(Interpreter):
     def enters(self, op: Op) -> bool:
         return any(map(_has_gates, op.bodies))
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         self.used |= _where_used(program, args)
         return super().run(program, args)
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Array]) -> Results[Array]:
         if op in self.used:
             args = [
                 jnp.where(self.used[op], x, lax.stop_gradient(x)) if _varies(atom) else x
@@ -113,5 +112,5 @@ class _Gated(Interpreter):
         return super().apply(op, args)
 
 
-def _varies(atom: Any) -> bool:
+def _varies(atom: Atom) -> bool:
     return isinstance(atom, Var) and is_inexact(atom)

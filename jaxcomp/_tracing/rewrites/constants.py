@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array, lax
 
-from ..interpreter import CONTROL_FLOW, Interpreter, is_inexact
-from ..jaxprs import Op, Program, Var, is_traced, trace
+from ..._types import AnyArray
+from ..interpreter import CONTROL_FLOW, Interpreter, Results, as_list, is_inexact
+from ..jaxprs import Atom, Op, Program, Var, is_traced, trace
 
-Constant: TypeAlias = np.ndarray | Array
-Atoms: TypeAlias = Mapping[int, Var | Constant]  # what to put in place of each atom, by its id
+Constant: TypeAlias = AnyArray
+Atoms: TypeAlias = Mapping[int, Atom]  # what to put in place of each atom, by its id
 
 # The operands that rules do better by, or can only follow, if they know them while tracing.
 _POSITIONS = {
@@ -38,7 +39,7 @@ def must_be_known(program: Program) -> set[int]:
     return found
 
 
-def _is_halves(exponent: Var | Constant) -> bool:
+def _is_halves(exponent: Atom) -> bool:
     if isinstance(exponent, Var) or is_traced(exponent) or not is_inexact(exponent):
         return False
     doubled = 2 * np.real(np.asarray(exponent))
@@ -102,23 +103,23 @@ def _opened(op: Op, inside: list[int], atoms: Atoms) -> Program:
     def run(*args: Array) -> list[Array]:
         with op.attributed():
             replacer = _Replacer(dict(zip(inside, args[count:], strict=True)))
-            return replacer.apply(op, list(args[:count]))
+            return as_list(replacer.apply(op, list(args[:count])))
 
     return trace(run, *op.inputs, *(atoms[key] for key in inside))
 
 
-class _Replacer(Interpreter):
-    def __init__(self, values: Atoms) -> None:
+class _Replacer(Interpreter[Array]):
+    def __init__(self, values: Mapping[int, Array]) -> None:
         super().__init__()
         self.values = values
 
     def enters(self, op: Op) -> bool:
         return bool(_held_by(op, self.values))
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         return [self.values.get(id(x), x) for x in super().run(program, args)]
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Array]) -> Results[Array]:
         return super().apply(op, [self.values.get(id(x), x) for x in args])
 
 

@@ -6,14 +6,14 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from ..custom import JvpRule, Linearisation, chosen, pushforward, restricted, with_jvp
-from ..interpreter import CONTROL_FLOW, Interpreter, evaluate
+from ..custom import JvpRule, Linearisation, Operation, chosen, pushforward, restricted, with_jvp
+from ..interpreter import CONTROL_FLOW, Interpreter, Results, Rule, evaluate
 from ..jaxprs import Op, Program, trace
 from ..layout import Layout
 from .branches import with_silent_branches
@@ -39,13 +39,13 @@ def prepare_for_derivatives(program: Program) -> Program:
     return program
 
 
-def _root(op: Op, x: Any) -> Any:
+def _root(op: Op, x: Array) -> Array:
     """A norm at the origin multiplies an infinite slope by zero. Take the slope there as zero."""
     at_zero = x == 0
     return jnp.where(at_zero, 0, op.bind(jnp.where(at_zero, 1, x))[0])
 
 
-def _arc(op: Op, x: Any) -> Any:
+def _arc(op: Op, x: Array) -> Results[Array]:
     """The inverse functions are as steep as a root where their domain ends."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return op.bind(x)
@@ -55,20 +55,24 @@ def _arc(op: Op, x: Any) -> Any:
     return jnp.where(at_end, value, op.bind(jnp.where(at_end, inside, x))[0])
 
 
-def _power(op: Op, x: Any, exponent: Any) -> Any:
+def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
     if not jnp.issubdtype(exponent.dtype, jnp.floating):
         return op.bind(x, exponent)
     singular = (x == 0) & (exponent > 0) & (exponent != lax.round(exponent))
     return jnp.where(singular, 0, op.bind(jnp.where(singular, 1, x), exponent)[0])
 
 
-def _with_prepared_rule(value: Callable[..., Any], rule: JvpRule, args: Sequence[Any]) -> list[Any]:
+def _with_prepared_rule(
+    value: Operation, rule: JvpRule[Array], args: Sequence[Array]
+) -> list[Array]:
     """A higher derivative differentiates the rule, so that needs the same rewrites."""
 
-    def prepared(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+    def prepared(
+        moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
+    ) -> Linearisation[Array]:
         counts = []
 
-        def flat_rule(*flat: Any) -> list[Any]:
+        def flat_rule(*flat: Array) -> list[Array]:
             results, changes = rule(moving, flat[: len(xs)], flat[len(xs) :])
             counts.append(len(results))
             return [*results, *changes]
@@ -79,11 +83,11 @@ def _with_prepared_rule(value: Callable[..., Any], rule: JvpRule, args: Sequence
     return with_jvp(value, prepared, args)
 
 
-def _body_of(op: Op) -> Callable[..., list[Any]]:
+def _body_of(op: Op) -> Operation:
     return lambda *args: evaluate(op.bodies[0], args)
 
 
-def _custom_jvp(op: Op, *args: Any) -> list[Any]:
+def _custom_jvp(op: Op, *args: Array) -> list[Array]:
     rule = functools.partial(pushforward, op.bind)
     if not is_x_log_y(op):
         return _with_prepared_rule(_body_of(op), rule, args)
@@ -95,10 +99,12 @@ def _custom_jvp(op: Op, *args: Any) -> list[Any]:
     return [jnp.where(singular, 0, _with_prepared_rule(_body_of(op), rule, safe)[0])]
 
 
-def with_forward_mode(op: Op, *args: Any) -> list[Any]:
+def with_forward_mode(op: Op, *args: Array) -> list[Array]:
     """A `custom_vjp` call, whose forward derivative is the transpose of its backward rule."""
 
-    def rule(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+    def rule(
+        moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
+    ) -> Linearisation[Array]:
         function = restricted(op.bind, xs, moving)
         floats, pullback, results = jax.vjp(function, *chosen(xs, moving), has_aux=True)
         backward = trace(lambda *cotangents: pullback(list(cotangents)), *floats)
@@ -110,25 +116,29 @@ def with_forward_mode(op: Op, *args: Any) -> list[Any]:
     return _with_prepared_rule(_body_of(op), rule, args)
 
 
-def _row_by_row(pullback: Callable[..., Any], floats: list[Any], dxs: Sequence[Any]) -> list[Any]:
+def _row_by_row(
+    pullback: Callable[[list[Array]], Sequence[Array]], floats: list[Array], dxs: Sequence[Array]
+) -> list[Array]:
     """A forward derivative from the backward ones of each result in turn."""
     layout = Layout.of(floats, jnp.result_type(float))
 
-    def entry(unit: Any) -> Any:
+    def entry(unit: Array) -> Array:
         rows = zip(pullback(layout.restore(unit)), dxs, strict=True)
-        return sum(jnp.sum(row * dx).real for row, dx in rows)
+        return cast(Array, sum(jnp.sum(row * dx).real for row, dx in rows))
 
     entries = jax.vmap(entry)(jnp.eye(layout.size, dtype=layout.dtype))
     return [jnp.conj(x) for x in layout.restore(entries)]  # as JAX pairs complex cotangents
 
 
-def _while(op: Op, *args: Any) -> list[Any]:
+def _while(op: Op, *args: Array) -> list[Array]:
     """JAX cannot run a while loop backwards, but it can transpose a product with its Jacobian."""
 
-    def loop(*xs: Any) -> list[Any]:
+    def loop(*xs: Array) -> list[Array]:
         return CONTROL_FLOW["while"](Interpreter(_INSIDE_LOOPS), op, list(xs))
 
-    def rule(moving: Sequence[bool], xs: Sequence[Any], dxs: Sequence[Any]) -> Linearisation:
+    def rule(
+        moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
+    ) -> Linearisation[Array]:
         dtype = jnp.result_type(float)
         layout = Layout.of(list(dxs), dtype)
         if layout.size > _MAX_LOOP_INPUTS:
@@ -144,7 +154,7 @@ def _while(op: Op, *args: Any) -> list[Any]:
     return _with_prepared_rule(op.bind, rule, args)
 
 
-_INSIDE_LOOPS: dict[str, Callable[..., Any]] = {
+_INSIDE_LOOPS: dict[str, Rule[Array]] = {
     "sqrt": _root,
     "cbrt": _root,
     "pow": _power,

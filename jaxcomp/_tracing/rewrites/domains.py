@@ -10,17 +10,17 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..continuation.signs import never_negative
-from ..dataflow import downstream, is_below, reads, sliced
+from ..dataflow import downstream, is_among, is_below, reads, sliced
 from ..function import Function
 from ..interpreter import Interpreter, dependents, evaluate
-from ..jaxprs import Op, Program, Var, trace
+from ..jaxprs import Atom, Op, Program, Var, trace
 from ..primitives import ELEMENTWISE, MOVEMENT, names
 from .limits import is_x_log_y
 
@@ -78,7 +78,7 @@ def _edges(program: Program, varying: set[Var]) -> list[Op]:
 
     def can_leave(op: Op, domain: Domain) -> bool:
         x, exponent = _operand(op), op.inputs[-1]
-        if not reads([x], varying) or x in costly or any(v.dtype.kind != "f" for v in op.inputs):
+        if not is_among(x, varying) or x in costly or any(v.dtype.kind != "f" for v in op.inputs):
             return False
         is_whole = isinstance(exponent, np.ndarray) and not (exponent % 1).any()
         return not is_whole and not (x in safe and domain.low <= 0 and domain.high == math.inf)
@@ -92,7 +92,7 @@ def _domain(op: Op) -> Domain | None:
     return _DOMAINS.get(op.name)
 
 
-def _operand(op: Op) -> Any:
+def _operand(op: Op) -> Atom:
     """The one that is restricted."""
     return op.inputs[0 if op.name == "pow" else -1]
 
@@ -108,7 +108,7 @@ def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]
     ]
 
 
-class _Tolerant(Interpreter):
+class _Tolerant(Interpreter[Array]):
     def __init__(self, program: Program, varying: set[Var], nearby: dict[Op, Array]) -> None:
         super().__init__()
         self.varying = varying
@@ -116,12 +116,12 @@ class _Tolerant(Interpreter):
         self.after_pole = downstream(program, lambda op: _may_be_pole(op, varying))
         self.after_log = downstream(program, lambda op: op.name in _LOGS and op in nearby, _SUMS)
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Array]) -> list[Array]:
         if op in self.nearby and op.name == "pow":
             return op.bind(self._moved_back(op, *args), args[1])
         if op in self.nearby:
             return op.bind(*args[:-1], self._moved_back(op, args[-1]))
-        if op.name == "mul" and all(reads([x], self.varying) for x in op.inputs):
+        if op.name == "mul" and all(is_among(x, self.varying) for x in op.inputs):
             return op.bind(*map(self._factor, op.inputs, args, args[::-1]))
         return op.bind(*args)
 
@@ -145,7 +145,7 @@ class _Tolerant(Interpreter):
             return jnp.where(is_hair, edge, x)
         return jnp.where(is_hair, edge + back if low else back, x)
 
-    def _factor(self, atom: Var, x: Array, other: Array) -> Array:
+    def _factor(self, atom: Atom, x: Array, other: Array) -> Array:
         """So that c log c is 0 once c has underflowed."""
         if atom not in self.after_log:
             return x

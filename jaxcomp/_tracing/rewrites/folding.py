@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from ..._types import AnyArray
+from ..interpreter import Rule, as_list
 from ..jaxprs import Op
 
 
-def fold(op: Op, args: Sequence[Any], **changed: Any) -> list[np.ndarray]:
+def fold(op: Op, args: Sequence[AnyArray], **changed: object) -> list[np.ndarray]:
     if op.name in NUMPY:
         result = NUMPY[op.name](op, *map(np.asarray, args))
-        return [np.asarray(x) for x in (result if isinstance(result, list) else [result])]
+        return [np.asarray(x) for x in as_list(result)]
     with jax.ensure_compile_time_eval():
         return [np.asarray(x) for x in op.bind(*args, **changed)]
 
 
-def places_of_updates(op: Op, indices: Any) -> Iterator[tuple[Any, Any]]:
+def places_of_updates(op: Op, indices: AnyArray) -> Iterator[tuple[int, int]]:
     """The flat positions of each update of a scatter and of its target, by scattering it alone."""
     target, _, updates = op.inputs
     layout, mode = op.params["dimension_numbers"], op.params["mode"]
 
-    def scatter(values: Any) -> Any:
+    def scatter(values: AnyArray) -> Array:
         return lax.scatter_add(
             jnp.zeros(target.shape, np.float32), indices, values, layout, mode=mode
         )
@@ -55,7 +56,7 @@ def _iota(op: Op) -> np.ndarray:
 
 
 # The commonest moves and index arithmetic in NumPy, since JAX would compile each one.
-NUMPY: dict[str, Callable[..., Any]] = {
+NUMPY: dict[str, Rule[np.ndarray]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "iota": _iota,

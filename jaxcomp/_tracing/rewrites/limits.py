@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..dataflow import is_below, reads
-from ..interpreter import CONTROL_FLOW, Interpreter, Rule
-from ..jaxprs import Op, Program, Var
+from ..._types import AnyArray
+from ..dataflow import is_among, is_below, reads
+from ..interpreter import CONTROL_FLOW, Interpreter, Results, Rule
+from ..jaxprs import Atom, Op, Program, Var
 from ..primitives import names
 
 _MAX_CHAIN = 32  # operations from an infinity to its end
@@ -37,15 +38,15 @@ _SATURATING = names("erf erfc exp logistic tanh")
 class Ratio(NamedTuple):
     """A value that may be infinite, as a quotient of two that are not."""
 
-    top: Any
-    bottom: Any  # None for 1
+    top: Array
+    bottom: Any  # an array, or None for 1 if the value is not a pole
 
 
 class Logarithm(NamedTuple):
     """`rest + Σ factor * log(base)`, where `rest` is finite and each base is 0 or 1."""
 
-    rest: Any
-    terms: list[tuple[Any, Any]]  # (factor, base)
+    rest: Array
+    terms: list[tuple[Array, Array]]  # (factor, base)
 
 
 def with_limits(program: Program) -> Program:
@@ -55,7 +56,7 @@ def with_limits(program: Program) -> Program:
     return _Limits().rewrite(program) if _has_ends(program) else program
 
 
-def _power_of_number(op: Op, base: Any, exponent: Any) -> Any:
+def _power_of_number(op: Op, base: AnyArray, exponent: Array) -> Results[Array]:
     is_number = isinstance(base, np.ndarray) and base.ndim == 0 and base.dtype.kind == "f"
     if is_number and 0 < base < np.inf and exponent.dtype == base.dtype:
         return jnp.exp(math.log(base) * exponent)
@@ -63,7 +64,10 @@ def _power_of_number(op: Op, base: Any, exponent: Any) -> Any:
 
 
 # Pharmacology writes its Hill terms with powers of ten.
-_AS_EXP: dict[str, Rule] = {"pow": _power_of_number, "exp2": lambda op, x: jnp.exp(math.log(2) * x)}
+_AS_EXP: dict[str, Rule[Array]] = {
+    "pow": _power_of_number,
+    "exp2": lambda op, x: jnp.exp(math.log(2) * x),
+}
 
 
 def is_x_log_y(op: Op) -> bool:
@@ -86,8 +90,8 @@ class _Chains:
     """The values that may be infinite, each with the length of the chain that leads to it."""
 
     def __init__(self) -> None:
-        self.poles: dict[Any, int] = {}
-        self.logs: dict[Any, int] = {}
+        self.poles: dict[Var, int] = {}
+        self.logs: dict[Var, int] = {}
         self.negated: set[Var] = set()
 
     def add(self, op: Op) -> bool:
@@ -130,45 +134,45 @@ class _Chains:
         return op.name == "rsqrt" or (op.name == "integer_pow" and op.params["y"] < 0)
 
 
-def _length(found: dict[Any, int], atom: Any) -> int:
+def _length(found: dict[Var, int], atom: Atom) -> int:
     return found.get(atom, 0) if isinstance(atom, Var) else 0
 
 
-class _Limits(Interpreter):
+class _Limits(Interpreter[Array]):
     def __init__(self) -> None:
         super().__init__()
         self.chains = _Chains()
-        self.origins: dict[Var, tuple[Op, list[Any]]] = {}
+        self.origins: dict[Var, tuple[Op, list[Array]]] = {}
         self.ratio_of = functools.cache(self._ratio_of)
         self.logarithm_of = functools.cache(self._logarithm_of)
 
     def enters(self, op: Op) -> bool:
         return any(map(_has_ends, op.bodies))
 
-    def run(self, program: Program, args: Sequence[Any]) -> list[Any]:
+    def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         return Interpreter.run(_Limits(), program, args)  # a loop's body starts afresh
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
+    def apply(self, op: Op, args: list[Array]) -> Results[Array]:
         self.origins.update(dict.fromkeys(op.outputs, (op, args)))
         if not self.chains.add(op):
             return super().apply(op, args)
         return jnp.broadcast_to(self._end(op, args), op.outputs[0].shape)
 
-    def _end(self, op: Op, args: list[Any]) -> Array:
+    def _end(self, op: Op, args: list[Array]) -> Array:
         if op.name == "div":
             top, bottom = self.ratio(op.inputs[1], args[1])
             return args[0] * bottom / top
         if op.name in _POWERS:
             return operator.truediv(*self.ratio_of(op.outputs[0]))
-        if op.name == "exp" and op.inputs[0] in self.chains.logs:
+        if op.name == "exp" and is_among(op.inputs[0], self.chains.logs):
             rest, terms = self.logarithm_of(op.inputs[0])
             return functools.reduce(operator.mul, [b**factor for factor, b in terms], jnp.exp(rest))
-        if op.name == "logistic" and op.inputs[0] in self.chains.logs:
+        if op.name == "logistic" and is_among(op.inputs[0], self.chains.logs):
             top, bottom = _exponential(self.logarithm_of(op.inputs[0]))
             return top / (top + bottom)
         return op.bind(*map(self._saturated, op.inputs, args))[0]
 
-    def _saturated(self, atom: Any, value: Any) -> Any:
+    def _saturated(self, atom: Atom, value: Array) -> Array:
         """A constant infinity, where the value is so large that no exponential can tell."""
         top, bottom = self.ratio(atom, value)
         if bottom is None:
@@ -176,17 +180,16 @@ class _Limits(Interpreter):
         is_far = is_below(jnp.abs(bottom), jnp.abs(top) * jnp.finfo(top.dtype).tiny ** 0.25)
         return jnp.where(is_far, jnp.sign(value) * jnp.inf, top / bottom)
 
-    def ratio(self, atom: Any, value: Any) -> Ratio:
-        is_pole = _length(self.chains.poles, atom)
-        return self.ratio_of(atom) if is_pole else Ratio(value, None)
+    def ratio(self, atom: Atom, value: Array) -> Ratio:
+        return self.ratio_of(atom) if is_among(atom, self.chains.poles) else Ratio(value, None)
 
-    def logarithm(self, atom: Any, value: Any) -> Logarithm:
-        return self.logarithm_of(atom) if _length(self.chains.logs, atom) else Logarithm(value, [])
+    def logarithm(self, atom: Atom, value: Array) -> Logarithm:
+        return self.logarithm_of(atom) if is_among(atom, self.chains.logs) else Logarithm(value, [])
 
     def _ratio_of(self, var: Var) -> Ratio:
         op, args = self.origins[var]
         if op.name == "exp":
-            return _exponential(self.logarithm_of(op.inputs[0]))
+            return _exponential(self.logarithm(op.inputs[0], args[0]))
         if op.name in _POWERS:
             ratio = _power(_with_bottom(self.ratio(op.inputs[0], args[0])), _exponent(op, args))
         elif op.name == "select_n":
@@ -199,8 +202,8 @@ class _Limits(Interpreter):
     def _logarithm_of(self, var: Var) -> Logarithm:
         op, args = self.origins[var]
         if op.name in _LOGS:
-            is_pole = _length(self.chains.poles, op.inputs[0])
-            log = _log_of_quotient(*(self.ratio_of(op.inputs[0]) if is_pole else args))
+            x = op.inputs[0]
+            log = _log_of_quotient(*(self.ratio_of(x) if is_among(x, self.chains.poles) else args))
             unit = _LOGS[op.name]
             log = Logarithm(unit * log.rest, [(unit * factor, b) for factor, b in log.terms])
         else:
@@ -212,11 +215,12 @@ def _with_bottom(ratio: Ratio) -> Ratio:
     return Ratio(ratio.top, jnp.ones_like(ratio.top)) if ratio.bottom is None else ratio
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: Any, b: Any) -> Array:
+    """Of two parts of ratios, at most one of which is None."""
     return b if a is None else a if b is None else a * b
 
 
-def _small_side(top: Any, bottom: Any) -> tuple[Array, Array]:
+def _small_side(top: Array, bottom: Array) -> tuple[Array, Array]:
     """Whichever of the quotient and its reciprocal is smaller, and whether that is the latter."""
     is_large = is_below(jnp.abs(bottom), jnp.abs(top))
     return jnp.where(is_large, bottom, top) / jnp.where(is_large, top, bottom), is_large
@@ -226,7 +230,7 @@ def _from_small_side(small: Array, is_large: Array) -> Ratio:
     return Ratio(jnp.where(is_large, 1, small), jnp.where(is_large, small, 1))
 
 
-def _exponent(op: Op, args: list[Any]) -> Any:
+def _exponent(op: Op, args: list[Array]) -> Any:
     fixed = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2, "integer_pow": op.params.get("y")}
     return args[1] if op.name == "pow" else fixed[op.name]
 
@@ -239,11 +243,12 @@ def _power(base: Ratio, exponent: Any) -> Ratio:
     return _from_small_side(small**size, is_large ^ is_negative)
 
 
-def _combined_ratios(op: Op, a: Ratio, b: Any = None) -> Ratio:
+def _combined_ratios(op: Op, a: Ratio, *others: Ratio) -> Ratio:
     if op.name in _REARRANGING:
         return Ratio(op.bind(a.top)[0], op.bind(a.bottom)[0])
     if op.name == "neg":
         return Ratio(-a.top, a.bottom)
+    (b,) = others
     if op.name == "mul":
         return Ratio(a.top * b.top, _times(a.bottom, b.bottom))
     if op.name == "div":
@@ -257,7 +262,7 @@ def _combined_ratios(op: Op, a: Ratio, b: Any = None) -> Ratio:
     return Ratio(jnp.where(both, op.bind(jnp.sign(a.top), jnp.sign(b.top))[0], top), bottom)
 
 
-def _log_of_quotient(*parts: Any) -> Logarithm:
+def _log_of_quotient(*parts: Array) -> Logarithm:
     """Of `top` alone, or of `top / bottom`."""
     logs = [jnp.log(jnp.where(x == 0, 1, jnp.abs(x) if len(parts) > 1 else x)) for x in parts]
     rest = functools.reduce(operator.sub, logs)
@@ -269,7 +274,7 @@ def _log_of_quotient(*parts: Any) -> Logarithm:
     )
 
 
-def _combined_logarithms(op: Op, args: list[Any], logs: list[Logarithm]) -> Logarithm:
+def _combined_logarithms(op: Op, args: list[Array], logs: list[Logarithm]) -> Logarithm:
     if op.name in _REARRANGING:
         return jax.tree.map(lambda x: op.bind(x)[0], logs[0])
     if op.name == "select_n":
@@ -284,7 +289,7 @@ def _combined_logarithms(op: Op, args: list[Any], logs: list[Logarithm]) -> Loga
         return Logarithm(op.bind(logs[0].rest, logs[1].rest)[0], terms)
     place = 0 if logs[0].terms else 1
 
-    def scaled(x: Any) -> Array:
+    def scaled(x: Array) -> Array:
         return op.bind(*args[:place], x, *args[place + 1 :])[0]
 
     return Logarithm(scaled(logs[place].rest), [(scaled(f), b) for f, b in logs[place].terms])

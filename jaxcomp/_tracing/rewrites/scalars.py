@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from ..interpreter import Interpreter, Rule, is_inexact
-from ..jaxprs import Op, Program, Var, is_traced, trace
+from ..._types import AnyArray
+from ..interpreter import Interpreter, Results, is_inexact
+from ..jaxprs import Atom, Op, Program, Var, is_traced, trace
 from ..primitives import ELEMENTWISE, MOVEMENT
 from .folding import NUMPY, fold, places_of_updates
 
@@ -28,11 +30,14 @@ _MAX_OPS = 600  # beyond this, compile time outweighs the gain
 class Parts:
     """A small array held as a NumPy array of separate scalars."""
 
-    def __init__(self, scalars: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, scalars: Sequence[ArrayLike], shape: tuple[int, ...]) -> None:
         self.items = np.empty(len(scalars), object)
         for index, scalar in enumerate(scalars):
             self.items[index] = scalar
         self.items = self.items.reshape(shape)
+
+
+_Value: TypeAlias = AnyArray | Parts
 
 
 def take_apart(program: Program) -> Program | None:
@@ -43,7 +48,7 @@ def take_apart(program: Program) -> Program | None:
     if sum(map(_work, program.ops)) > _MAX_OPS:
         return None
 
-    def scalar_version(t: Any, *args: Any) -> list[Any]:
+    def scalar_version(t: Array, *args: Array) -> list[Array]:
         y = Parts(args[: state.size], state.shape)
         (result,) = _Scalars().run(program, [t, y, *args[state.size :]])
         return list(_items(result).flat)
@@ -68,21 +73,22 @@ def _is_small(op: Op) -> bool:
     return all(0 < atom.size <= _MAX_ARRAY and isinstance(atom.dtype, np.dtype) for atom in atoms)
 
 
-class _Scalars(Interpreter):
+class _Scalars(Interpreter[_Value]):
     def __init__(self) -> None:
         super().__init__()
         self.split: dict[Var, Parts] = {}  # so that a whole array is sliced only once
 
-    def apply(self, op: Op, args: list[Any]) -> Any:
-        if all(map(_is_known, args)) and _folds(op):
-            return fold(op, args)
+    def apply(self, op: Op, args: list[_Value]) -> Results[_Value]:
+        known = list(filter(_is_known, args))
+        if len(known) == len(args) and _folds(op):
+            return fold(op, known)
         if op.name in _RULES and _is_small(op):
             result = _RULES[op.name](op, *map(self._parts, op.inputs, args))
             if result is not None:
                 return result
         return op.bind(*[_whole(x, atom.dtype) for x, atom in zip(args, op.inputs, strict=True)])
 
-    def _parts(self, atom: Any, value: Any) -> Any:
+    def _parts(self, atom: Atom, value: _Value) -> _Value:
         if not (isinstance(atom, Var) and is_traced(value)):
             return value
         if atom not in self.split:
@@ -90,7 +96,7 @@ class _Scalars(Interpreter):
         return self.split[atom]
 
 
-def _is_known(value: Any) -> bool:
+def _is_known(value: _Value) -> TypeGuard[AnyArray]:
     return not isinstance(value, Parts) and not is_traced(value)
 
 
@@ -101,7 +107,7 @@ def _folds(op: Op) -> bool:
     return simple and plain and all(not is_inexact(v) and v.size <= _MAX_ARRAY for v in op.outputs)
 
 
-def _items(value: Any) -> np.ndarray:
+def _items(value: _Value) -> np.ndarray:
     if isinstance(value, Parts):
         return value.items
     if not is_traced(value):
@@ -111,7 +117,7 @@ def _items(value: Any) -> np.ndarray:
     return Parts([lax.squeeze(cell, range(value.ndim)) for cell in cells], value.shape).items
 
 
-def _whole(value: Any, dtype: Any) -> Any:
+def _whole(value: _Value, dtype: np.dtype) -> AnyArray:
     if not isinstance(value, Parts):
         return value
     if value.items.ndim == 0:
@@ -121,24 +127,26 @@ def _whole(value: Any, dtype: Any) -> Any:
     return jnp.stack(list(value.items.flat)).reshape(value.items.shape)
 
 
-def _elementwise(op: Op, *args: Any) -> Parts:
+def _elementwise(op: Op, *args: _Value) -> Parts:
     columns = [np.broadcast_to(_items(x), op.outputs[0].shape).flat for x in args]
     changed = {name: None for name in ("sharding", "out_sharding") if name in op.params}
     scalars = [op.bind(*row, **changed)[0] for row in zip(*columns, strict=True)]
     return Parts(scalars, op.outputs[0].shape)
 
 
-def _move(op: Op, *args: Any) -> list[Parts] | None:
+def _move(op: Op, *args: _Value) -> list[Parts] | None:
     """Apply the operation to element numbers, to see where each element goes."""
     num_data = _DATA_OPERANDS.get(op.name, len(args))
-    operands = list(args)
-    pool: list[Any] = []
-    for index in range(len(args)):
+    operands: list[AnyArray] = []
+    pool: list[ArrayLike] = []
+    for index, arg in enumerate(args):
         if index < num_data:
-            items = _items(args[index])
-            operands[index] = np.arange(items.size, dtype=np.int32).reshape(items.shape) + len(pool)
+            items = _items(arg)
+            operands.append(np.arange(items.size, dtype=np.int32).reshape(items.shape) + len(pool))
             pool += list(items.flat)
-        elif not _is_known(args[index]):
+        elif _is_known(arg):
+            operands.append(arg)
+        else:
             return None
     # Elements out of bounds are filled in, and have no number.
     moved = fold(op, operands, **({"fill_value": -1} if op.name == "gather" else {}))
@@ -147,7 +155,7 @@ def _move(op: Op, *args: Any) -> list[Parts] | None:
     return [Parts([pool[i] for i in numbers.flat], numbers.shape) for numbers in moved]
 
 
-def _scatter(op: Op, target: Any, indices: Any, updates: Any) -> Parts | None:
+def _scatter(op: Op, target: _Value, indices: _Value, updates: _Value) -> Parts | None:
     if not _is_known(indices):
         return None
     result, updates = _items(target).copy(), _items(updates)
@@ -157,7 +165,7 @@ def _scatter(op: Op, target: Any, indices: Any, updates: Any) -> Parts | None:
     return Parts(list(result.flat), result.shape)
 
 
-def _reduce(op: Op, x: Any) -> Parts:
+def _reduce(op: Op, x: _Value) -> Parts:
     axes, shape = op.params["axes"], op.outputs[0].shape
     rows = np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(op.outputs[0].size, -1)
     return Parts([functools.reduce(_REDUCTIONS[op.name], row) for row in rows], shape)
@@ -169,7 +177,7 @@ def _depth(op: Op) -> int:
     return math.prod(op.inputs[0].shape[axis] for axis in axes)
 
 
-def _dot(op: Op, a: Any, b: Any) -> Parts | None:
+def _dot(op: Op, a: _Value, b: _Value) -> Parts | None:
     contracted, batch = op.params["dimension_numbers"]
     dtypes = {atom.dtype for atom in (*op.inputs, *op.outputs)}
     if batch[0] or len(dtypes) > 1 or not is_inexact(op.outputs[0]):
@@ -185,14 +193,14 @@ def _dot(op: Op, a: Any, b: Any) -> Parts | None:
 # How many leading operands are data, where indices follow them.
 _DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
-_SCATTERS: dict[str, Callable[..., Any]] = {
+_SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": lax.add,
     "scatter-sub": lax.sub,
     "scatter-mul": lax.mul,
 }
 
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
@@ -201,7 +209,8 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_or": lax.bitwise_or,
 }
 
-_FAMILIES: list[tuple[Iterable[str], Rule]] = [
+# A rule gives None if it cannot take this operation apart.
+_FAMILIES: list[tuple[Iterable[str], Callable[..., Results[Parts] | None]]] = [
     (ELEMENTWISE, _elementwise),
     (MOVEMENT, _move),
     (_SCATTERS, _scatter),

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 
 from ...interpreter import is_inexact
-from ...jaxprs import Op, Program, Var
+from ...jaxprs import Atom, Op, Program, Var
 from ...primitives import ELEMENTWISE, ORDERINGS, names
 
 # A float is that number in every element. An int names an expression, so equal ints are equal.
@@ -78,7 +77,7 @@ class _Symbols:
                 leaving += args
         return repr([*leaving, *(self.read(terms, atom) for atom in program.outputs)])
 
-    def read(self, terms: dict[Var, Term], atom: Any) -> Term:
+    def read(self, terms: dict[Var, Term], atom: Atom) -> Term:
         if isinstance(atom, Var):
             return terms[atom]
         is_number = isinstance(atom, np.ndarray) and atom.size == 1 and atom.dtype.kind in "biuf"

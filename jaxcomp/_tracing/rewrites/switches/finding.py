@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...continuation.signs import reads_only_sign
-from ...dataflow import bookkeeping, reads
+from ...dataflow import bookkeeping, is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...layout import is_complex
@@ -127,7 +127,7 @@ def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
     behind = flow.upstream((atom for op in tests for atom in op.inputs), moving.__contains__)
     found = {flow.makers[var] for var in behind if var in flow.makers}
     predicates = [op.inputs[0] for op in found if op.name == "select_n"]
-    return found | {flow.makers[p] for p in predicates if isinstance(p, Var) and p in flow.makers}
+    return found | {flow.makers[p] for p in predicates if is_among(p, flow.makers)}
 
 
 def tests_equality(op: Op) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from ...jaxprs import Op, Program, Var
+from ...jaxprs import Atom, Op, Program, Var
 
 
 class Flow:
@@ -23,10 +23,10 @@ class Flow:
     def ops(self) -> list[Op]:
         return list(self.programs)
 
-    def downstream(self, sources: Iterable[object], enters: Callable[[Var], bool]) -> set[Var]:
+    def downstream(self, sources: Iterable[Atom], enters: Callable[[Var], bool]) -> set[Var]:
         return _reach(sources, self._next, enters)
 
-    def upstream(self, sinks: Iterable[object], enters: Callable[[Var], bool]) -> set[Var]:
+    def upstream(self, sinks: Iterable[Atom], enters: Callable[[Var], bool]) -> set[Var]:
         return _reach(sinks, self._previous, enters)
 
     def is_used(self, var: Var) -> bool:
@@ -45,7 +45,7 @@ class Flow:
             self.makers |= dict.fromkeys(op.outputs, op)
             self._link((atom, var) for atom in op.inputs for var in op.outputs)
 
-    def _link(self, pairs: Iterable[tuple[object, Var]]) -> None:
+    def _link(self, pairs: Iterable[tuple[Atom, Var]]) -> None:
         for source, target in pairs:
             if isinstance(source, Var):
                 self._next[source].append(target)
@@ -65,7 +65,7 @@ def is_open(op: Op) -> bool:
     return op.name == "scan" and op.params["length"] > 0
 
 
-def _boundary(op: Op, body: Program) -> Iterator[tuple[object, Var]]:
+def _boundary(op: Op, body: Program) -> Iterator[tuple[Atom, Var]]:
     yield from zip(op.inputs[op.name == "cond" :], body.inputs, strict=True)
     yield from zip(body.outputs, op.outputs, strict=True)
     if op.name == "cond":
@@ -76,7 +76,7 @@ def _boundary(op: Op, body: Program) -> Iterator[tuple[object, Var]]:
 
 
 def _reach(
-    start: Iterable[object], links: dict[Var, list[Var]], enters: Callable[[Var], bool]
+    start: Iterable[Atom], links: dict[Var, list[Var]], enters: Callable[[Var], bool]
 ) -> set[Var]:
     found = {var for var in start if isinstance(var, Var)}
     pending = list(found)

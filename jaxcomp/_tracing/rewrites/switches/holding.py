@@ -84,7 +84,7 @@ def _by_switch(modes: Array, switches: Sequence[Switch]) -> BySwitch:
     return {i: parts[i].reshape(switch.shape) for i, switch in enumerate(switches)}
 
 
-class _Holder(Interpreter):
+class _Holder(Interpreter[Array]):
     """Evaluates each switch in its given mode, and fills in `checks` if there are any."""
 
     def __init__(self, held: Sequence[Op], modes: BySwitch, checks: Checks | None) -> None:
@@ -145,9 +145,8 @@ class _Holder(Interpreter):
             results, checks = self._call(op.bodies[0], [*args[:start], *carry, *row[0]], row[1])
             return results[:count], (results[count:], checks)
 
-        options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
         rows = args[start + count :], modes
-        carry, stacked = lax.scan(step, args[start : start + count], rows, **options)
+        carry, stacked = lax.scan(step, args[start : start + count], rows, **op.scan_options)
         return [*carry, *stacked[0]], stacked[1]
 
     def _cond(self, op: Op, args: list[Array], modes: BySwitch) -> tuple[list[Array], Checks]:

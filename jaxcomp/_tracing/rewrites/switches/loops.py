@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...interpreter import Interpreter, dependents, evaluate, is_inexact
+from ...._types import AnyArray
+from ...interpreter import Interpreter, dependent_outputs, dependents, evaluate, is_inexact
 from ...jaxprs import Op, Program, Var
 from .kinds import KINDS
 
 _MAX_LENGTH = 1 << 20
 
+_Counted: TypeAlias = tuple[Array, list[AnyArray]]  # the iterations so far, and the loop's carry
+
 
 def with_counted_loops(program: Program) -> Program:
     if not any(op.name == "while" and _counters(op) for op in program.walk()):
         return program
-    return Interpreter({"while": _as_scan}).rewrite(program)
+    return Interpreter[Array]({"while": _as_scan}).rewrite(program)
 
 
 def _as_scan(loop: Op, *args: Array) -> list[Array]:
@@ -42,9 +46,8 @@ def _counters(loop: Op) -> list[int]:
         return []
     unknown = [isinstance(atom, Var) for atom in loop.inputs]
     for _ in range(count):
-        reached = dependents(body, unknown[split:])
-        for i, atom in enumerate(body.outputs, start):
-            unknown[i] |= isinstance(atom, Var) and atom in reached
+        for i, is_reached in enumerate(dependent_outputs(body, unknown[split:]), start):
+            unknown[i] |= is_reached
     (going,) = test.outputs
     if not isinstance(going, Var) or going in dependents(test, unknown[:split] + unknown[start:]):
         return []
@@ -60,10 +63,10 @@ def _length(loop: Op, counters: list[int]) -> int:
     def run() -> Array:
         args = [jnp.zeros(x.shape, x.dtype) if isinstance(x, Var) else x for x in loop.inputs]
 
-        def is_going(carry: tuple[Array, list[Array]]) -> Array:
+        def is_going(carry: _Counted) -> Array:
             return (carry[0] < _MAX_LENGTH) & evaluate(test, args[:split] + carry[1])[0]
 
-        def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        def step(carry: _Counted) -> _Counted:
             new = evaluate(body, args[split:start] + carry[1])
             return carry[0] + 1, [new[i] if i in counters else x for i, x in enumerate(carry[1])]
 

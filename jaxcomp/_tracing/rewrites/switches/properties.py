@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ...dataflow import reads
+from ...dataflow import is_among, reads
 from ...interpreter import is_inexact
-from ...jaxprs import Op, Program, Var
+from ...jaxprs import Op, Program
 from ...primitives import BILINEAR, LINEAR, names
 from .finding import is_switch, tests_equality
 from .flow import Flow
@@ -25,7 +25,7 @@ def is_defined_everywhere(program: Program) -> bool:
 
     def is_total(op: Op) -> bool:
         if op.name in ("div", "rem"):
-            return not (isinstance(op.inputs[1], Var) and op.inputs[1] in moving)
+            return not is_among(op.inputs[1], moving)
         return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
 
     relevant = (

@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...interpreter import CONTROL_FLOW, Interpreter
-from ...jaxprs import Op, Program, Var
+from ...interpreter import CONTROL_FLOW, Interpreter, as_list
+from ...jaxprs import Atom, Op, Program, Var
 from .continuity import expressions
-
-Factor = Var | Array | np.ndarray
 
 
 class _Quotient(NamedTuple):
     """`sign(x)` times the other factors above the line, over those below it."""
 
     x: Var
-    above: list[Factor]
-    below: list[Factor]
+    above: list[Atom]
+    below: list[Atom]
 
 
 def with_plain_signs(program: Program) -> Program:
@@ -30,14 +28,14 @@ def with_plain_signs(program: Program) -> Program:
     return _Signs().rewrite(program) if any(map(_signs_in, (program, *inner))) else program
 
 
-class _Signs(Interpreter):
+class _Signs(Interpreter[Array]):
     def enters(self, op: Op) -> bool:
         return True
 
     def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         signs, values = _signs_in(program), dict(zip(program.inputs, args, strict=True))
 
-        def read(atom: Factor) -> Array:
+        def read(atom: Atom) -> Array:
             return values[atom] if isinstance(atom, Var) else jnp.asarray(atom)
 
         for op in program.ops:
@@ -47,7 +45,7 @@ class _Signs(Interpreter):
                 quotient = math.prod(map(read, above), start=sign) / math.prod(map(read, below))
                 results = [jnp.broadcast_to(quotient, op.outputs[0].shape)]
             else:
-                results = self.apply(op, list(map(read, op.inputs)))
+                results = as_list(self.apply(op, list(map(read, op.inputs))))
             values.update(zip(op.outputs, results, strict=True))
         return list(map(read, program.outputs))
 
@@ -69,12 +67,12 @@ def _signs_in(program: Program) -> dict[Op, _Quotient]:
     return found
 
 
-def _without(factors: list[Factor], one: Var) -> list[Factor]:
+def _without(factors: list[Atom], one: Var) -> list[Atom]:
     place = next(i for i, factor in enumerate(factors) if factor is one)
     return factors[:place] + factors[place + 1 :]
 
 
-def _factors(atom: Factor, makers: dict[Var, Op], depth: int = 4) -> list[Factor]:
+def _factors(atom: Atom, makers: dict[Var, Op], depth: int = 4) -> list[Atom]:
     op = makers.get(atom) if isinstance(atom, Var) and depth else None
     if op is None or op.name not in ("mul", "neg"):
         return [atom]
