@@ -29,7 +29,8 @@ bench: $(ENV)-bench/installed
 paper: $(ENV)-bench/installed
 	$(<D)/bin/python -m benchmarks.paper
 
+# An older wheel beats a newer source release: heyoka's needs its C++ library to build.
 $(ENV)-%/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".[$*]"
+	$(@D)/bin/python -m pip install --quiet --prefer-binary --editable ".[$*]"
 	touch $@

@@ -3,7 +3,6 @@
 import types
 
 import diffrax
-import heyoka
 import jax
 import numpy as np
 from jax.experimental.ode import odeint
@@ -12,6 +11,12 @@ from scipy.integrate import solve_ivp
 import jaxcomp as jc
 
 from .measure import sample
+
+try:
+    import heyoka
+except ModuleNotFoundError:
+    heyoka = None
+    print("Skipping heyoka, which is not installed. The truth comes from diffrax instead.")
 
 MAX_STEPS = 100_000
 

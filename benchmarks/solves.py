@@ -38,6 +38,12 @@ def _sweeps(label, entries, truth, target=TARGET, **range_):
     return {n: sweep(f"{label}, {n}", s, error, target, **range_) for n, s in entries.items()}
 
 
+def _truth(problem, parameters):
+    if solvers.heyoka:
+        return solvers.with_heyoka(problem, parameters)(1e-16)
+    return solvers.with_diffrax(problem, parameters, diffrax.Dopri8())(1e-14)
+
+
 def _small(members):
     sweeps = {}
     for name, problem in SMALL.items():
@@ -49,10 +55,9 @@ def _small(members):
                     problem, parameters, METHODS[n]
                 )
         entries["scipy DOP853"] = solvers.with_scipy(problem, parameters)
-        entries["heyoka"] = solvers.with_heyoka(problem, parameters)
-        sweeps[name] = _sweeps(
-            name, entries, solvers.with_heyoka(problem, parameters)(1e-16), loosest=1e2
-        )
+        if solvers.heyoka:
+            entries["heyoka"] = solvers.with_heyoka(problem, parameters)
+        sweeps[name] = _sweeps(name, entries, _truth(problem, parameters), loosest=1e2)
     return sweeps
 
 
@@ -73,7 +78,7 @@ def float32(target=1e-3):
     for name in ("Lorenz", "Duffing", "Kepler"):
         problem = SMALL[name]
         parameters = problem.parameters(MEMBERS)
-        truth = solvers.with_heyoka(problem, parameters)(1e-16)
+        truth = _truth(problem, parameters)
         problem = problem._replace(y0=problem.y0.astype(np.float32))
         with jax.enable_x64(False):
             entries = _in_jax(problem, parameters.astype(np.float32), methods)
