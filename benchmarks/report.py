@@ -3,7 +3,7 @@
 import os
 import platform
 import re
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import jax
@@ -34,16 +34,21 @@ def number(x):
     return f"{x:,.0f}" if x >= 10 else f"{x:#.2g}"
 
 
-def describe_machine():
+def describe_machine(names=("jax", "diffrax", "heyoka", "scipy")):
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists() and (found := re.search(r"model name\s*: (.*)", info.read_text())):
         cpu = found[1]
-    packages = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "diffrax", "heyoka", "scipy")
-    )
+    packages = ", ".join(map(_release, names))
     device = jax.devices()[0].device_kind
     hardware = f"{cpu}, {os.cpu_count()} cores; device `{device}`"
     return f"{hardware}; Python {platform.python_version()}, {packages}."
+
+
+def _release(name):
+    try:
+        return f"{name} {version(name)}"
+    except PackageNotFoundError:
+        return f"no {name}"
 
 
 def comparison(sweeps, target, peer="diffrax"):

@@ -2,25 +2,20 @@
 
 import functools
 import itertools
-import os
-import platform
 from collections.abc import Callable, Iterable, Sequence
 
-import jax
 import numpy as np
 
 import jaxcomp as jc
 from jaxcomp import analysis, problems
 
+from ..report import describe_machine, table
 from . import experiments, printed, timing
 from .experiments import EXAMPLES, METHODS, POINTS
 
 
 def machine() -> str:
-    return (
-        f"Computed in float64 with JAX {jax.__version__} on {platform.system()} "
-        f"{platform.machine()} with {os.cpu_count()} cores."
-    )
+    return f"Computed in float64 on {describe_machine(['jax'])}"
 
 
 def stability() -> str:
@@ -103,9 +98,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "convergence": convergence,
     "cpu-ratios": cpu_ratios,
     **{
-        f"{example}-{table.__name__}": functools.partial(table, example)
+        f"{example}-{kind.__name__}": functools.partial(kind, example)
         for example in EXAMPLES
-        for table in (errors, ratios, seconds)
+        for kind in (errors, ratios, seconds)
     },
     "lambert-control": lambert_control,
     "hamiltonian": hamiltonian,
@@ -127,5 +122,4 @@ def _beside(
 
 
 def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = (header, ["---"] * len(header), *rows)
-    return "\n".join(f"| {' | '.join(cells)} |".replace("e-0", "e-") for cells in lines)
+    return table(header, rows).replace("e-0", "e-")  # exponents as the paper prints them
