@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backends.calls.compiled import call_compiled
+from .._front.code.functions import split_method
+from .._front.inputs.request import checked_method
 from .._front.stepper import stepper
 from .._methods.method import Method
+from .._types import AnyArray
 
 _BATCH = 1024  # points at a time, so that a method is compiled once for all shapes of z
 _ROUND_OFF = 1e-12  # on the imaginary axis, |R| = 1 must count as stable
@@ -31,8 +35,9 @@ def stability_function(method: Method, z: Any) -> np.ndarray:
     if not np.isfinite(z).all():
         raise ValueError("z must be finite. For the limit at infinity, use a large value.")
     batches = np.resize(z, (math.ceil(z.size / _BATCH), _BATCH))
+    step_matrices = _stepping(checked_method(method))
     with jax.enable_x64(True):
-        matrices = [call_compiled(_step_matrices, (method, x.real, x.imag)) for x in batches]
+        matrices = [step_matrices(x.real, x.imag) for x in batches]
     flat = np.reshape(np.array(matrices), (-1, 2, 2))[: z.size]
     return _dominant_eigenvalue(flat).reshape(z.shape)
 
@@ -59,8 +64,18 @@ def _test_equation(t: Array, y: Array, z: tuple[Array, Array]) -> Array:
     return jnp.array([re * y[0] - im * y[1], im * y[0] + re * y[1]])
 
 
-def _step_matrices(given: tuple[Method, Array, Array]) -> Array:
-    method, re, im = given
+def _stepping(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
+    """`jit` would miss a change to a `Flow`'s code, so there the stepper alone compiles."""
+    _, flow = split_method(method)
+    return _jitted(method) if flow is None else functools.partial(_step_matrices, method)
+
+
+@functools.lru_cache(maxsize=32)  # a sweep over tableaux must not keep every compilation
+def _jitted(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
+    return jax.jit(functools.partial(_step_matrices, method))
+
+
+def _step_matrices(method: Method, re: AnyArray, im: AnyArray) -> Array:
 
     def column(z: tuple[Array, Array], y0: Array) -> Array:
         init, step = stepper(_test_equation, method, z)
