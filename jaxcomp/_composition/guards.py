@@ -18,13 +18,14 @@ from .._methods import explicit
 from .._methods.ends import across_kinks, trapezoid_defect, unseen_ends
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
-from .._methods.implicit.numbers import choose, constant, part
+from .._methods.implicit.numbers import constant, part
 from .._methods.implicit.stages import StageEquations
 from .._methods.method import Method, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import lift
 from .._tracing.field import Field
+from .._tracing.lanes import select
 from .._tracing.rewrites.switches import has_kinks
 from .null_rule import null_rule
 from .value_rule import value_rule
@@ -145,7 +146,7 @@ def _guarded_by_stage_values(
         guard = lift(sums[0] + sums[1])
         for _ in range(rule.passes):
             # Without the true Jacobian, the filter would remove the error itself.
-            guard = choose(matrix.is_true, guard - matrix.damped(guard), guard)
+            guard = select(matrix.is_true, guard - matrix.damped(guard), guard)
         remembered = memory and memory.followed_by(part(stages, 1), matrix)
         rows = [row for x in jax.tree.leaves(defects) for row in x]
         estimates = guard.re, guard.im, *across_kinks(rows, field, t, y, tau, psi.re)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,5 @@ class Flow(Method):
     def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
     ) -> Interpolant:
-        def advance(t: Array, y: Array, tau: Array) -> Array:
-            return self.step(field, t, y, tau).y
-
+        advance = functools.partial(self.advance, field, scale)
         return through_values(advance, t, y, tau, y_next, self.interpolant_terms(order))

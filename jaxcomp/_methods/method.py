@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.function import Function
+from .._tracing.lanes import select
 from .interpolant import Interpolant, sampled_terms, through_samples
 
 
@@ -61,20 +61,21 @@ class Method(eqx.Module):
 
     def remember(self, accepted: Array, new: Any, old: Any) -> Any:
         """The memory to go on with once a step has been judged."""
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+        return select(accepted, new, old)
 
     def error(self, estimates: tuple[Array, ...]) -> Array:
         """The size of the error in each component."""
         return functools.reduce(jnp.maximum, map(jnp.abs, estimates))
 
+    def advance(self, field: Field, scale: Any, t: Array, y: Array, tau: Array) -> Array:
+        """Only the state after a step, which is all that an interpolant samples."""
+        return self.step(field, t, y, tau, None, scale).y
+
     def interpolant(
         self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
     ) -> Interpolant:
         """The solution across a step of any method of the given order, from y to y_next."""
-
-        def advance(t: Array, y: Array, tau: Array) -> Array:
-            return self.step(field, t, y, tau, None, scale).y
-
+        advance = functools.partial(self.advance, field, scale)
         return through_samples(advance, field, t, y, tau, y_next, order)
 
     def interpolant_terms(self, order: int) -> int:

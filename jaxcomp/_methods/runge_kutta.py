@@ -15,7 +15,6 @@ from .._tracing.rewrites.switches import has_kinks
 from . import coefficients, explicit
 from .ends import across_kinks
 from .implicit import ImplicitRungeKutta
-from .interpolant import Interpolant, through_samples
 from .method import Method, Step, positive_integer
 from .tableau import Tableau
 from .trees import attained_order
@@ -41,16 +40,10 @@ class ExplicitRungeKutta(Method):
     ) -> Step:
         return explicit.step(self.tableau, field, t, y, tau, memory)
 
-    def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
-    ) -> Interpolant:
+    def advance(self, field: Field, scale: Any, t: Array, y: Array, tau: Array) -> Array:
         tableau = self.tableau.without_estimate()
-
-        def advance(t: Array, y: Array, tau: Array) -> Array:
-            stages = explicit.looped_stages(tableau, field, t, y, tau)  # which compiles fastest
-            return y + tau * explicit.weighted(tableau.b, stages)
-
-        return through_samples(advance, field, t, y, tau, y_next, order)
+        stages = explicit.looped_stages(tableau, field, t, y, tau)  # which compiles fastest
+        return y + tau * explicit.weighted(tableau.b, stages)
 
 
 def RungeKutta(a: Any, b: Any, order: int, *, b_embedded: Any = None) -> Method:

@@ -12,10 +12,11 @@ from jax import Array, lax
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import real_part
 from ..._tracing.field import Field
+from ..._tracing.lanes import select
 from ..tableau import Tableau
 from .collocation import predictor
 from .newton_matrix import NewtonMatrix
-from .numbers import Number, choose, constant, mix, part, zeros_like
+from .numbers import Number, constant, mix, part, zeros_like
 
 _MAX_EXTRAPOLATION = 8.0  # in lengths of the last step
 _MAX_SIZE_WITHOUT_REUSE = 16
@@ -39,12 +40,12 @@ class Stages(NamedTuple):
     def extrapolated(self, tableau: Tableau, h: Number, nodes: np.ndarray) -> Number:
         """A guess at the increments to the given fractions of the next step."""
         near = jnp.abs(real_part(h)) < _MAX_EXTRAPOLATION * jnp.abs(real_part(self.h))
-        x = choose(near, h / self.h, zeros_like(h)) * constant(nodes[:, None, None], h)
+        x = select(near, h / self.h, zeros_like(h)) * constant(nodes[:, None, None], h)
         terms = mix(predictor(tableau), self.z)
         guess = part(terms, -1) * x
         for k in reversed(range(len(predictor(tableau)) - 1)):
             guess = (guess + part(terms, k)) * x
-        return choose(near, guess, zeros_like(guess))
+        return select(near, guess, zeros_like(guess))
 
 
 class History(NamedTuple):
@@ -82,7 +83,7 @@ class History(NamedTuple):
         )
         stale &= new != 0
         return lax.cond(
-            jnp.any(stale), lambda: choose(stale, renew(), self.matrix), lambda: self.matrix
+            jnp.any(stale), lambda: select(stale, renew(), self.matrix), lambda: self.matrix
         )
 
     def followed_by(self, last: Stages, matrix: NewtonMatrix) -> History:

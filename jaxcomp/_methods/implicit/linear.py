@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._tracing.continuation import Pair
-from .numbers import Number, choose, magnitude, part, reshape, shape_of, zeros_like
+from ..._tracing.lanes import select
+from .numbers import Number, magnitude, part, reshape, shape_of, zeros_like
 
 _MAX_INVERTED_ROWS = 48  # in all the matrices of a lane together
 
@@ -84,10 +85,10 @@ def _inverse(matrix: Number) -> Number:
         p = jnp.where(is_best, index, size - 1).min(axis=1, keepdims=True)
         inverse = 1 / _take(column, p, 1)
         row = part(_take(m, p[:, None], 2), np.s_[:, :, 0])
-        row = part(choose(index == k, inverse, row * inverse), np.s_[:, :, None])
-        rest = choose((index == k)[:, :, None], zeros_like(m), m)
+        row = part(select(index == k, inverse, row * inverse), np.s_[:, :, None])
+        rest = select((index == k)[:, :, None], zeros_like(m), m)
         rest = rest - part(column, np.s_[:, None]) * row
-        return (choose((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)), p[:, 0]
+        return (select((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)), p[:, 0]
 
     start = matrix, jnp.full_like(index, -1)
     (matrix, turns), pivots = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32))

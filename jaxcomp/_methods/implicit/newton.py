@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._tracing.lanes import largest, select
 from .linear import solve_linearised
-from .numbers import Number, choose, largest, magnitude, shape_of, zeros_like
+from .numbers import Number, magnitude, shape_of, zeros_like
 
 Map = Callable[[Number], Number]
 
@@ -68,7 +69,7 @@ def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insi
 
     failed = wanted & ~root.converged
     again = _iterate(full_correction, zeros_like(guess), accuracy, _LAST_RESORT, failed)
-    return choose(failed, again._replace(rate=jnp.ones_like(again.rate)), root)
+    return select(failed, again._replace(rate=jnp.ones_like(again.rate)), root)
 
 
 def _iterate(
@@ -82,8 +83,8 @@ def _iterate(
         change = last_change = correction(old.root.z)
         if settles:  # go halfway back from outside the field's domain
             is_inside = jnp.all(jnp.isfinite(magnitude(change)), axis=(0, 1))
-            last_change = choose(is_inside, change, old.last_change * 0.5)
-            change = choose(is_inside, change, -last_change)
+            last_change = select(is_inside, change, old.last_change * 0.5)
+            change = select(is_inside, change, -last_change)
         z, count = old.root.z - change, old.iteration + 1
         value, moved = offset + magnitude(z).max(axis=0), magnitude(change).max(axis=0)
         size = largest(moved / (negligible + 4 * info.eps * value))
@@ -99,7 +100,7 @@ def _iterate(
         going = old.going & finite & ~converged & (setbacks < patience.setbacks)
         new = Root(z, converged, jnp.where(count == 2, rate, old.root.rate))
         return _Progress(
-            choose(old.going, new, old.root), going, last_change, size, setbacks, count
+            select(old.going, new, old.root), going, last_change, size, setbacks, count
         )
 
     def is_unfinished(progress: _Progress) -> Array:

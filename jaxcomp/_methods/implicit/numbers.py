@@ -32,18 +32,9 @@ def zeros_like(x: Number) -> Number:
     return jax.tree.map(jnp.zeros_like, x)
 
 
-def choose(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(functools.partial(jnp.where, condition), a, b)
-
-
 def magnitude(x: Number) -> Array:
     """The modulus, to within a factor of √2."""
     return functools.reduce(jnp.maximum, map(jnp.abs, jax.tree.leaves(x)))
-
-
-def largest(x: Array) -> Array:
-    """Over the components, of which there may be none."""
-    return x.max(axis=0) if len(x) else x.sum(axis=0)
 
 
 def constant(values: Any, like: Number) -> Number:

@@ -17,6 +17,7 @@ from jax import lax
 
 from ..._tracing.continuation import Pair, continued
 from ..._tracing.field import Field
+from ..._tracing.lanes import largest, select
 from ..._tracing.rewrites.switches import has_kinks
 from ..ends import unseen_ends
 from ..tableau import Row, Tableau
@@ -25,9 +26,7 @@ from .newton import Accuracy, Map, Root, find_root
 from .newton_matrix import NewtonMatrix
 from .numbers import (
     Number,
-    choose,
     constant,
-    largest,
     magnitude,
     mix,
     shape_of,
@@ -84,7 +83,7 @@ class StageEquations(eqx.Module):
         solve = functools.partial(matrix.solve, frozen.h)
         accuracy = Accuracy(magnitude(frozen.y), scale, settles)
         root = find_root(frozen.residual, solve, guess, accuracy, insist)
-        z = choose(root.converged, root.z, zeros_like(guess))
+        z = select(root.converged, root.z, zeros_like(guess))
         return root._replace(z=_as_root(self, matrix, z))
 
 
