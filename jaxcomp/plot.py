@@ -6,7 +6,7 @@ Each function draws on `ax`, or on a new figure, and returns the Axes. Further k
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -15,7 +15,9 @@ import numpy as np
 from . import analysis
 from ._front.results.solution import Solution
 from ._methods.method import Method
+from ._types import Y
 from .analysis._steps import check_single, estimated_errors, step_times, true_errors
+from .problems import Exact
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +52,7 @@ def step_sizes(sol: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
 
 def error_estimate(
     sol: Solution,
-    exact: Callable[[Any], Any],
+    exact: Exact,
     *,
     ax: Axes | None = None,
     label: str | None = None,
@@ -140,7 +142,7 @@ def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def _samples(sol: Solution) -> tuple[np.ndarray, Any]:
+def _samples(sol: Solution) -> tuple[np.ndarray, Y]:
     if sol.ts is not None:
         return np.asarray(sol.ts), sol.ys
     if sol._dense is None:
@@ -149,7 +151,7 @@ def _samples(sol: Solution) -> tuple[np.ndarray, Any]:
     return ts, sol(ts)
 
 
-def _components(ys: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _components(ys: Y) -> Iterator[tuple[str, np.ndarray]]:
     """Every real component with its name, such as `y['v'][0]`."""
     for path, leaf in jax.tree.leaves_with_path(ys):
         values = np.moveaxis(np.asarray(leaf), 0, -1)

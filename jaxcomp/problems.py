@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,11 @@ from jax import Array
 
 from ._front.results.solution import Solution
 from ._front.solve import solve
+from ._types import AnyArray, Args, RealLike, TimesLike, VectorField, Y
 
 __all__ = ["Problem", "cubic", "duffing_van_der_pol", "first_example", "lambert", "lotka_volterra"]
+
+Exact: TypeAlias = Callable[[AnyArray], Y]  # from times to the true states
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,12 +30,12 @@ class Problem:
         invariant: Maps a state, or a solution's `ys`, to a quantity that the flow conserves.
     """
 
-    f: Callable[..., Any]
-    span: tuple[float, float]
-    y0: Any
-    args: Any = None
-    exact: Callable[[Any], Any] | None = None
-    invariant: Callable[[Any], Any] | None = None
+    f: VectorField
+    span: tuple[RealLike, RealLike]
+    y0: Y
+    args: Args = None
+    exact: Exact | None = None
+    invariant: Callable[[Y], RealLike] | None = None
 
     def solve(self, **options: Any) -> Solution:
         """`jaxcomp.solve` on this problem."""
@@ -70,7 +73,7 @@ def lotka_volterra(
 ) -> Problem:
     """u' = αu - βuv, v' = ηuv - δv from (2, 1) on [0, 20]. The paper gives no rates."""
 
-    def first_integral(y: Any) -> Array:
+    def first_integral(y: AnyArray) -> Array:
         u, v = jnp.unstack(jnp.asarray(y), axis=-1)
         return beta * v + eta * u - alpha * jnp.log(v) - delta * jnp.log(u)
 
@@ -94,7 +97,7 @@ def duffing_van_der_pol(
     cases have `r=0.3, a=-1` and c = 0.2, 0.27, 0.37, 0.5 or 0.65. It gives no initial state.
     """
 
-    def hamiltonian(y: Any) -> Array:
+    def hamiltonian(y: AnyArray) -> Array:
         u, v = jnp.unstack(jnp.asarray(y), axis=-1)
         return v**2 / 2 + a * u**2 / 2 + b * u**4 / 4
 
@@ -128,7 +131,7 @@ def _duffing(t: Array, y: Array, parameters: tuple[Array, ...]) -> Array:
     return jnp.array([v, c * jnp.cos(w * t) - (r + g * u**2) * v - a * u - b * u**3])
 
 
-def _first_example_solution(rate: float, t: Any) -> np.ndarray:
+def _first_example_solution(rate: float, t: TimesLike) -> np.ndarray:
     """exp(λy) obeys a linear equation. Its one integral is taken over a Fourier series."""
     t = np.asarray(t, float)
     k = np.arange(1, 20 + math.ceil(9 * math.sqrt(rate)))  # later terms are below round-off
@@ -138,7 +141,7 @@ def _first_example_solution(rate: float, t: Any) -> np.ndarray:
     return 2 - np.cos(t) + np.log1p(rate * math.exp(-rate) * integral) / rate
 
 
-def _lambert_solution(delta: float, t: Any) -> np.ndarray:
+def _lambert_solution(delta: float, t: TimesLike) -> np.ndarray:
     """1 / (1 + W(d exp(d - t))) with d = 1/δ - 1, through s = log W, which cannot overflow."""
     d = 1 / delta - 1
     target = d - np.asarray(t, float) + math.log(d)

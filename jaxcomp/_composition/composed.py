@@ -13,20 +13,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._methods.interpolant import Interpolant
-from .._methods.method import Method, Step
+from .._methods.method import Memory, Method, Step, TraceStep
 from .._tracing.continuation import Pair
 from .._tracing.field import Field
-from .._tracing.function import Function
-from .guards import first_memory, substeps_of
+from .._types import AnyArray, FlatState, Time
+from .guards import Hint, Report, first_memory, substeps_of
+
+_Point: TypeAlias = tuple[Pair, Pair, Hint]  # the time and state at which a substep starts
 
 
 def compose(method: Method, *, guard: bool = True) -> Method:
@@ -62,15 +63,21 @@ class Composed(Method):
         """𝒞 = max(𝒞₁, 𝒞₂), which reduces to (2p + 3) tan θ."""
         return (2 * self.base.order + 3) * 2 * self.gamma.imag
 
-    def start(self, field: Field, t: Array, y: Array) -> Any:
+    def start(self, field: Field, t: Time, y: FlatState) -> Memory:
         return first_memory(self.base, field, t, y)
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         phi = substeps_of(self.base, self.gamma, field, t, y, tau, memory, scale)
 
-        def substep(start: tuple[Pair, Pair, Any], turn: Any) -> tuple[Any, Any]:
+        def substep(start: _Point, turn: tuple[AnyArray, Pair | None]) -> tuple[_Point, Report]:
             (time, state, hint), (sign, extras) = start, turn
             length = Pair(tau / 2, sign * self.gamma.imag * tau)  # γτ, then γ̄τ
             state, hint, report = phi.advance(time, state, length, hint, extras)
@@ -82,11 +89,18 @@ class Composed(Method):
         guards = guarded.estimates if self.guard else ()
         return guarded._replace(y=psi.re, estimates=(self.constant * psi.im, *guards))
 
-    def prepare(self, trace_step: Callable[[Callable[..., Any]], Function]) -> Method:
+    def prepare(self, trace_step: TraceStep) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))
 
     def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
     ) -> Interpolant:
         # The base method's real arithmetic is as accurate here, and cheaper.
         return self.base.interpolant(field, t, y, tau, y_next, scale, order)

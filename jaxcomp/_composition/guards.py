@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +18,35 @@ from .._methods import explicit
 from .._methods.ends import across_kinks, trapezoid_defect, unseen_ends
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
-from .._methods.implicit.numbers import constant, part
+from .._methods.implicit.numbers import complex_constant, part
 from .._methods.implicit.stages import StageEquations
-from .._methods.method import Method, Step
+from .._methods.method import Memory, Method, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import lift
 from .._tracing.field import Field
 from .._tracing.lanes import select
 from .._tracing.rewrites.switches import has_kinks
+from .._types import FlatState, PyTree
 from .null_rule import null_rule
 from .value_rule import value_rule
 
 # An error is magnified so much in a difference of slopes, to stand clear of their round-off.
 _MAGNIFICATION = 16.0
 
+Hint: TypeAlias = Stages[Pair] | None  # what a substep hands on, for the next to iterate from
+Report: TypeAlias = PyTree  # what a substep finds out for the guard
+
 
 class Substeps(NamedTuple):
     # (t, y, tau, hint, extras) -> (y_next, hint, report)
-    advance: Callable[..., tuple[Pair, Any, Any]]
-    finish: Callable[[Pair, Any], Step]  # (Ψ, both reports) -> a step whose estimates are guards
-    extras: Any = None  # one entry for each substep
-    hint: Any = None  # what each substep hands to the next, to start its iteration from
+    advance: Callable[..., tuple[Pair, Hint, Report]]
+    finish: Callable[[Pair, Report], Step]  # (Ψ, both reports) -> a step whose estimates are guards
+    extras: Pair | None = None  # one entry for each substep
+    hint: Hint = None
 
 
-def first_memory(base: Method, field: Field, t: Array, y: Array) -> History | None:
+def first_memory(base: Method, field: Field, t: Array, y: Array) -> History[Pair] | None:
     """Only an implicit method has work that one composed step can save the next."""
     if isinstance(base, ImplicitRungeKutta):
         return History.empty(base.tableau, field, t, y, Pair(t, t))
@@ -56,8 +60,8 @@ def substeps_of(
     t: Array,
     y: Array,
     tau: Array,
-    memory: Any,
-    scale: Any,
+    memory: Memory,
+    scale: FlatState | None,
 ) -> Substeps:
     if isinstance(base, ExplicitRungeKutta):
         return _guarded_by_stages(base, gamma, field, t, y, tau)
@@ -80,7 +84,7 @@ def _guarded_by_stages(
         stages = explicit.looped_stages(tableau, field, t, y, h)
         return y + h * explicit.weighted(tableau.b, stages), stages
 
-    def advance(t: Pair, y: Pair, h: Pair, _: None, weights: Pair) -> tuple[Pair, None, Any]:
+    def advance(t: Pair, y: Pair, h: Pair, _: None, weights: Pair) -> tuple[Pair, None, Report]:
         y_next, stages = substep(t, y, h)
         stages = lift(stages)
         real_sum = explicit.weighted(list(weights.re), stages.re)
@@ -100,7 +104,7 @@ def _guarded_by_stages(
         stiff_part, _ = lax.scan(lambda x, _: (amplify(x), None), guard, length=rule.stiff_power)
         return Step(psi.re, (guard, rule.stiff_weight * stiff_part, *at_kinks))
 
-    return Substeps(advance, finish, constant(rule.weights, y))
+    return Substeps(advance, finish, complex_constant(rule.weights, y))
 
 
 def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> tuple[Array, ...]:
@@ -123,8 +127,8 @@ def _guarded_by_stage_values(
     t: Array,
     y: Array,
     tau: Array,
-    memory: History | None,
-    scale: Any,
+    memory: History[Pair] | None,
+    scale: FlatState | None,
 ) -> Substeps:
     """Only the field is continued. Both substeps share one real Jacobian and its factors."""
     tableau, first = base.tableau, Pair(gamma.real * tau, gamma.imag * tau)
@@ -132,7 +136,9 @@ def _guarded_by_stage_values(
     matrix = history.newton_matrix(tableau, field, t, y, first)
     rule = value_rule(tableau, base.order, gamma, matrix.shift)
 
-    def advance(t: Pair, here: Pair, h: Pair, last: Stages, weights: Pair) -> tuple[Pair, Any, Any]:
+    def advance(
+        t: Pair, here: Pair, h: Pair, last: Stages[Pair], weights: Pair
+    ) -> tuple[Pair, Hint, Report]:
         equations = StageEquations(tableau, field, t, here, h)
         guess = last.extrapolated(tableau, h, tableau.c)
         root = equations.solve(matrix, guess, scale, must_converge(memory, scale))
@@ -141,7 +147,7 @@ def _guarded_by_stage_values(
         defects = equations.end_defects(matrix, root)
         return equations.end(root), stages, (weighted_values, defects, root.converged, stages)
 
-    def finish(psi: Pair, reports: Any) -> Step:
+    def finish(psi: Pair, reports: Report) -> Step:
         sums, defects, converged, stages = reports
         guard = lift(sums[0] + sums[1])
         for _ in range(rule.passes):
@@ -152,13 +158,14 @@ def _guarded_by_stage_values(
         estimates = guard.re, guard.im, *across_kinks(rows, field, t, y, tau, psi.re)
         return Step(psi.re, estimates, remembered, ~(converged[0] & converged[1]))
 
-    return Substeps(advance, finish, constant(rule.weights[:, :, None, None], y), history.last)
+    weights = complex_constant(rule.weights[:, :, None, None], y)
+    return Substeps(advance, finish, weights, history.last)
 
 
 def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
     """The base method's estimates for both substeps."""
 
-    def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, Any]:
+    def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, Report]:
         step = base.step(field, t, y, tau)
         return step.y, None, step.estimates
 

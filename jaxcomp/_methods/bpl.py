@@ -23,8 +23,9 @@ import numpy as np
 from jax import Array
 
 from .._tracing.field import Field
+from .._types import FlatState, Time
 from . import pade
-from .method import Method, Step, positive_integer
+from .method import Memory, Method, Step, positive_integer
 from .taylor import end_and_defects, joined_terms, polynomial_and_rate
 
 
@@ -41,12 +42,18 @@ class BPL(Method):
         return self.order + 1
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         terms = joined_terms(field, t, y, tau, self.order)
         correction = _Correction(terms) if self.order > 2 else None
 
-        def path(s: Any) -> tuple[Array, Array]:
+        def path(s: float | Array) -> tuple[Array, Array]:
             change, rate = polynomial_and_rate(terms, s)
             more_change, more_rate = correction(s) if correction else (0, 0)
             return y + (change + more_change), rate + more_rate
@@ -71,7 +78,7 @@ class _Correction:
             for k in range(self.order, self.order + degree)
         ]
 
-    def __call__(self, s: Any) -> tuple[Array, Array]:
+    def __call__(self, s: float | Array) -> tuple[Array, Array]:
         dtype, p = self.q[0].dtype, self.order
         nodes = self.nodes[:, None, None]
         weights = (-self.weights[:, None, None] * nodes ** (p - 1)).astype(dtype)

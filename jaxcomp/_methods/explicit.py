@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._tracing.field import Field
+from .._types import AnyArray, FlatState, Time
 from .method import Step
 from .tableau import Tableau
 
@@ -18,7 +18,9 @@ from .tableau import Tableau
 _MAX_UNROLLED_OPS = 200
 
 
-def step(tableau: Tableau, field: Field, t: Array, y: Array, tau: Array, slope: Any) -> Step:
+def step(
+    tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None
+) -> Step:
     """`slope`, if known, is the field at `(t, y)`; the step then returns the next one as memory."""
     is_short = len(tableau.b) * len(field.function.program.ops) <= _MAX_UNROLLED_OPS
     stages = (_unrolled_stages if is_short else looped_stages)(tableau, field, t, y, tau, slope)
@@ -28,18 +30,18 @@ def step(tableau: Tableau, field: Field, t: Array, y: Array, tau: Array, slope: 
 
 
 def looped_stages(
-    tableau: Tableau, field: Field, t: Array, y: Array, tau: Array, slope: Any = None
+    tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None = None
 ) -> Array:
     """The slopes `(stages, size, lanes)`, by a loop in which the field is compiled once."""
 
-    def add_stage(stages: Array, row: Any) -> tuple[Array, None]:
+    def add_stage(stages: Array, row: tuple[AnyArray, ...]) -> tuple[Array, None]:
         index, a, c = row
         new = field(t + c * tau, y + tau * weighted(list(a), stages))
         return lax.dynamic_update_index_in_dim(stages, new, index, 0), None
 
     count, first = len(tableau.b), int(slope is not None)
     stages = jnp.zeros((count, *y.shape), y.dtype)
-    if first:
+    if slope is not None:
         stages = lax.dynamic_update_index_in_dim(stages, slope, 0, 0)
     a = np.array(tableau.a, y.dtype)[:, : max(1, count - 1)]
     rows = (np.arange(count, dtype=np.uint32), a, tableau.c.astype(y.dtype))
@@ -47,7 +49,7 @@ def looped_stages(
 
 
 def _unrolled_stages(
-    tableau: Tableau, field: Field, t: Array, y: Array, tau: Array, slope: Any
+    tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None
 ) -> list[Array]:
     stages = [field(t, y) if slope is None else slope]
     for a, c in zip(tableau.a[1:], tableau.c[1:], strict=True):
@@ -55,7 +57,7 @@ def _unrolled_stages(
     return stages
 
 
-def weighted(weights: Sequence[Any], stages: Any) -> Array:
+def weighted(weights: Sequence[float | Array], stages: Array | Sequence[Array]) -> FlatState:
     """The weighted sum of the first stages, less the terms known to vanish."""
     terms = [w * stages[i] for i, w in enumerate(weights) if not (isinstance(w, float) and w == 0)]
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(stages[0])

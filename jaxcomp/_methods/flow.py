@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 from jax import Array
 
 from .._tracing.field import Field
-from .._tracing.function import Function
+from .._types import FlatState, RealLike, Time, Y
 from .interpolant import Interpolant, through_values
-from .method import Method, Step, positive_integer
+from .method import Memory, Method, Step, TraceStep, positive_integer
+
+# (f, t, y, tau) -> y_next
+UserStep: TypeAlias = Callable[[Callable[[RealLike, Y], Y], Array, Y, Array], Y]
 
 
 class Flow(Method):
@@ -22,11 +25,11 @@ class Flow(Method):
     step of `-tau` undoes a step of `tau`: the composition then reports two more orders, not one.
     """
 
-    fn: Callable[..., Any]
+    fn: Callable[..., Y]  # a `UserStep`, until `prepare` traces it
     order: int = eqx.field(static=True)
     is_symmetric: bool = eqx.field(static=True)
 
-    def __init__(self, fn: Callable[..., Any], order: int, *, symmetric: bool = False) -> None:
+    def __init__(self, fn: UserStep, order: int, *, symmetric: bool = False) -> None:
         if not callable(fn):
             raise TypeError(f"Flow needs a function fn(f, t, y, tau), not {fn!r}.")
         self.fn, self.order, self.is_symmetric = fn, positive_integer(order, "order"), symmetric
@@ -35,16 +38,29 @@ class Flow(Method):
     def symmetric(self) -> bool:
         return self.is_symmetric
 
-    def prepare(self, trace_step: Callable[[Callable[..., Any]], Function]) -> Method:
+    def prepare(self, trace_step: TraceStep) -> Method:
         return Flow(trace_step(self.fn), self.order, symmetric=self.symmetric)
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         return Step(self.fn(t, y, tau, field.modes))  # as traced by `prepare`
 
     def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
     ) -> Interpolant:
         advance = functools.partial(self.advance, field, scale)
         return through_values(advance, t, y, tau, y_next, self.interpolant_terms(order))

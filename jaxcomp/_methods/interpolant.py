@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-Advance = Callable[[Array, Array, Array], Array]  # (t, y, tau) -> y_next
+from .._types import FlatState, Time
+
+Advance = Callable[[Time, FlatState, Time], FlatState]  # (t, y, tau) -> y_next
 
 
 class Interpolant(NamedTuple):
@@ -20,13 +22,13 @@ class Interpolant(NamedTuple):
     Here s is the fraction of the step. This form is exact at both ends and well conditioned.
     """
 
-    t: Array
-    tau: Array
-    y: Array
-    y_next: Array
+    t: Time
+    tau: Time
+    y: FlatState
+    y_next: FlatState
     bulge: Array  # the Chebyshev coefficients: (terms, size, lanes)
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Time) -> FlatState:
         empty = self.tau == 0
         s = jnp.where(empty, 1, (t - self.t) / jnp.where(empty, 1, self.tau))
         x = 2 * s - 1
@@ -42,7 +44,7 @@ class Interpolant(NamedTuple):
 
 def through_samples(
     advance: Advance,
-    slope: Callable[[Array, Array], Array],
+    slope: Callable[[Time, FlatState], FlatState],
     t: Array,
     y: Array,
     tau: Array,
@@ -105,7 +107,7 @@ def from_powers(
     return Interpolant(t, tau, y, y_next, combine(matrix, terms))
 
 
-def combine(matrix: np.ndarray, arrays: Sequence[Any]) -> Array:
+def combine(matrix: np.ndarray, arrays: Sequence[Array]) -> Array:
     """`matrix @ arrays` as multiplications and additions, which fuse into one loop."""
     columns = matrix.T.astype(arrays[0].dtype)[:, :, None, None]
     return functools.reduce(jnp.add, [x[None] * c for c, x in zip(columns, arrays, strict=True)])

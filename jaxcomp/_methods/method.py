@@ -1,28 +1,31 @@
-"""What every method provides. States have shape `(size, lanes)`, and times `(lanes,)`."""
+"""What every method provides."""
 
 import abc
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from .._tracing.field import Field
-from .._tracing.function import Function
 from .._tracing.lanes import select
+from .._types import FlatState, Mask, PyTree, Time, Y
 from .interpolant import Interpolant, sampled_terms, through_samples
+
+Memory: TypeAlias = PyTree  # work that one step can save the next, with lanes last
+# Turns a user's step into a function of `(t, y, tau, modes)` for a block of members.
+TraceStep: TypeAlias = Callable[[Callable[..., Y]], Callable[..., FlatState]]
 
 
 class Step(NamedTuple):
-    y: Any
+    y: FlatState
     # Signed error estimates, each shaped like y. They are smooth in the inputs, so that their
     # derivatives estimate the error of the step's derivative. `Method.error` gives their size.
-    estimates: tuple[Any, ...] = ()
-    memory: Any = None
-    diverged: Any = False  # per lane: an inner iteration did not converge
+    estimates: tuple[FlatState, ...] = ()
+    memory: Memory = None
+    diverged: Mask | bool = False  # an inner iteration did not converge
 
 
 class Method(eqx.Module):
@@ -40,17 +43,23 @@ class Method(eqx.Module):
         """Whether a step of `-tau` undoes a step of `tau`."""
         return False
 
-    def prepare(self, trace_step: Callable[[Callable[..., Any]], Function]) -> "Method":
+    def prepare(self, trace_step: TraceStep) -> "Method":
         """Trace any user code that the method holds."""
         return self
 
-    def start(self, field: Field, t: Array, y: Array) -> Any:
-        """The first `memory`: work that one step can save the next, with lanes last."""
+    def start(self, field: Field, t: Time, y: FlatState) -> Memory:
+        """The memory for the first step."""
         return None
 
     @abc.abstractmethod
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         """Advance by `tau`, which may be negative or zero.
 
@@ -59,31 +68,40 @@ class Method(eqx.Module):
         iterations run to round-off.
         """
 
-    def remember(self, accepted: Array, new: Any, old: Any) -> Any:
+    def remember(self, accepted: Mask, new: Memory, old: Memory) -> Memory:
         """The memory to go on with once a step has been judged."""
         return select(accepted, new, old)
 
-    def error(self, estimates: tuple[Array, ...]) -> Array:
+    def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
         """The size of the error in each component."""
         return functools.reduce(jnp.maximum, map(jnp.abs, estimates))
 
-    def advance(self, field: Field, scale: Any, t: Array, y: Array, tau: Array) -> Array:
+    def advance(
+        self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
+    ) -> FlatState:
         """Only the state after a step, which is all that an interpolant samples."""
         return self.step(field, t, y, tau, None, scale).y
 
     def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
     ) -> Interpolant:
         """The solution across a step of any method of the given order, from y to y_next."""
         advance = functools.partial(self.advance, field, scale)
         return through_samples(advance, field, t, y, tau, y_next, order)
 
     def interpolant_terms(self, order: int) -> int:
-        """The length of that interpolant's `bulge`."""
+        """The number of terms in the interpolant's `bulge`."""
         return sampled_terms(order)
 
 
-def positive_integer(value: Any, name: str, least: int = 1) -> int:
+def positive_integer(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)

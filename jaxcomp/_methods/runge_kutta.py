@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.rewrites.switches import has_kinks
+from .._types import FlatState, Time
 from . import coefficients, explicit
 from .ends import across_kinks
 from .implicit import ImplicitRungeKutta
-from .method import Method, Step, positive_integer
-from .tableau import Tableau
+from .method import Memory, Method, Step, positive_integer
+from .tableau import MatrixLike, RowLike, Tableau
 from .trees import attained_order
 
 _HIGHEST_CHECKED_ORDER = 10  # the number of order conditions triples with each order
@@ -32,21 +31,31 @@ class ExplicitRungeKutta(Method):
     def estimate_order(self) -> int | None:
         return self.tableau.estimate_order
 
-    def start(self, field: Field, t: Array, y: Array) -> Any:
+    def start(self, field: Field, t: Time, y: FlatState) -> FlatState | None:
         return field(t, y) if self.tableau.ends_at_result else None
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         return explicit.step(self.tableau, field, t, y, tau, memory)
 
-    def advance(self, field: Field, scale: Any, t: Array, y: Array, tau: Array) -> Array:
+    def advance(
+        self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
+    ) -> FlatState:
         tableau = self.tableau.without_estimate()
         stages = explicit.looped_stages(tableau, field, t, y, tau)  # which compiles fastest
         return y + tau * explicit.weighted(tableau.b, stages)
 
 
-def RungeKutta(a: Any, b: Any, order: int, *, b_embedded: Any = None) -> Method:
+def RungeKutta(
+    a: MatrixLike, b: RowLike, order: int, *, b_embedded: RowLike | None = None
+) -> Method:
     """A method from its Butcher tableau, explicit or implicit. The nodes are the row sums of `a`.
 
     With `b_embedded`, the weights of a second solution, it also adapts uncomposed.
@@ -120,7 +129,13 @@ class Dop853(ExplicitRungeKutta):
         super().__init__(tableau=coefficients.DOP853, order=8)
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         """The blend counts on a smooth field, so across a kink the fifth-order estimate stands."""
         step = super().step(field, t, y, tau, memory, scale)
@@ -128,7 +143,7 @@ class Dop853(ExplicitRungeKutta):
         at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
         return step._replace(estimates=step.estimates + at_kinks)
 
-    def error(self, estimates: tuple[Array, ...]) -> Array:
+    def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
         fifth, third = map(jnp.abs, estimates[:2])
         blend = fifth + 0.1 * third
         return super().error((fifth * (fifth / jnp.where(blend == 0, 1, blend)), *estimates[2:]))

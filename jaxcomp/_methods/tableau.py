@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import SupportsFloat, TypeAlias
 
 import numpy as np
 
+from .._types import AnyArray
+
 Row = tuple[float, ...]
+# Coefficients as they are written down, perhaps as fractions.
+RowLike: TypeAlias = Sequence[SupportsFloat] | AnyArray
+MatrixLike: TypeAlias = Sequence[RowLike] | AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +24,9 @@ class Tableau:
     estimate_order: int | None = None
 
     @classmethod
-    def of(cls, a: Any, b: Any, errors: Any = (), estimate_order: int | None = None) -> Tableau:
+    def of(
+        cls, a: MatrixLike, b: RowLike, errors: MatrixLike = (), estimate_order: int | None = None
+    ) -> Tableau:
         """Rows of `a` may stop short, and an explicit method's empty first row may be left out."""
         weights = tuple(map(float, b))
         stages = len(weights)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +12,9 @@ from jax import Array, lax
 
 from .._tracing.field import Field
 from .._tracing.series import may_hide_features, solution_terms
+from .._types import FlatState, Time
 from .interpolant import Interpolant, from_powers
-from .method import Method, Step, positive_integer
+from .method import Memory, Method, Step, positive_integer
 
 # How many operations the recurrences may take before they are rolled into a loop. Composition and
 # derivatives multiply the code several times over, so they get less.
@@ -33,16 +33,22 @@ class Taylor(Method):
     def estimate_order(self) -> int:
         return max(self.order, 2)
 
-    def start(self, field: Field, t: Array, y: Array) -> Any:
+    def start(self, field: Field, t: Time, y: FlatState) -> tuple[()]:
         return ()  # nothing to save, but it tells a step that nobody will transform it
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         budget = _TRANSFORMED_BUDGET if memory is None else _PLAIN_BUDGET
         pieces, join = solution_terms(field, t, y, tau, self.order, budget), field.function.join
 
-        def path(s: Any) -> tuple[Array, Array]:
+        def path(s: float | Array) -> tuple[Array, Array]:
             change, rate = zip(*[polynomial_and_rate(terms, s) for terms in pieces], strict=True)
             return y + join(change), join(rate)
 
@@ -53,7 +59,14 @@ class Taylor(Method):
         return Step(y_next, (*last_term, *(defect / 2 for defect in defects)), memory)
 
     def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
     ) -> Interpolant:
         if order > self.order:  # a composed step is too long for one series to span it
             return super().interpolant(field, t, y, tau, y_next, scale, order)
@@ -70,7 +83,7 @@ def joined_terms(field: Field, t: Array, y: Array, tau: Array, order: int) -> li
     return [field.function.join(term) for term in zip(*pieces, strict=True)]
 
 
-def polynomial_and_rate(terms: Sequence[Array], s: Any) -> tuple[Array, Array]:
+def polynomial_and_rate(terms: Sequence[Array], s: float | Array) -> tuple[Array, Array]:
     """`Σ terms[k - 1] s**k` and its derivative by s, summed from the smallest term."""
 
     def horner(coefficients: Sequence[Array]) -> Array:
@@ -80,7 +93,11 @@ def polynomial_and_rate(terms: Sequence[Array], s: Any) -> tuple[Array, Array]:
 
 
 def end_and_defects(
-    path: Callable[[Any], tuple[Array, Array]], field: Field, t: Array, tau: Array, order: int
+    path: Callable[[float | Array], tuple[Array, Array]],
+    field: Field,
+    t: Array,
+    tau: Array,
+    order: int,
 ) -> tuple[Array, tuple[Array, ...]]:
     """Where a path ends, and by how much it fails the equation: `dy/ds - tau f(t + s tau, y)`.
 
@@ -88,7 +105,7 @@ def end_and_defects(
     if the field could do something in between that leaves no trace there, at its worst inside.
     """
 
-    def defect(s: Any) -> tuple[Array, Array]:
+    def defect(s: float | Array) -> tuple[Array, Array]:
         y, rate = path(s)
         return y, rate - tau * field(t + s * tau, y)
 

@@ -6,11 +6,10 @@ import collections
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-Tree = tuple[Any, ...]  # the sorted subtrees of the root
+Tree = tuple["Tree", ...]  # the sorted subtrees of the root
 
 
 @functools.cache

@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from .._front.code.functions import split_method
 from .._front.inputs.request import checked_method
@@ -23,7 +23,7 @@ _ROUND_OFF = 1e-12  # on the imaginary axis, |R| = 1 must count as stable
 _FARTHEST = 1e6
 
 
-def stability_function(method: Method, z: Any) -> np.ndarray:
+def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
     """R(z), the factor by which a step of length 1 multiplies the solution of y' = zy.
 
     The step is taken on the real system for the array (Re y, Im y). So a composed method has
@@ -42,7 +42,7 @@ def stability_function(method: Method, z: Any) -> np.ndarray:
     return _dominant_eigenvalue(flat).reshape(z.shape)
 
 
-def stability_region(method: Method, z: Any) -> np.ndarray:
+def stability_region(method: Method, z: ArrayLike) -> np.ndarray:
     """Whether each z lies in the region of stability, where |R(z)| ≤ 1 up to round-off."""
     return abs(stability_function(method, z)) <= 1 + _ROUND_OFF
 
@@ -77,7 +77,7 @@ def _jitted(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
 
 def _step_matrices(method: Method, re: AnyArray, im: AnyArray) -> Array:
 
-    def column(z: tuple[Array, Array], y0: Array) -> Array:
+    def column(z: tuple[AnyArray, AnyArray], y0: Array) -> Array:
         init, step = stepper(_test_equation, method, z)
         return step(init(0.0, y0), 1.0).y
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 
 from .._front.results.solution import Solution
+from .._types import PyTree
+from ..problems import Exact
 
 
 def check_single(solution: Solution) -> None:
@@ -29,7 +28,7 @@ def step_times(solution: Solution) -> np.ndarray:
     return ts[~np.isnan(ts)]
 
 
-def true_errors(solution: Solution, exact: Callable[[Any], Any] | None) -> np.ndarray:
+def true_errors(solution: Solution, exact: Exact | None) -> np.ndarray:
     """The Euclidean distance from the exact solution at each of the `step_times`."""
     if exact is None:
         raise ValueError(
@@ -64,10 +63,10 @@ def integral(values: np.ndarray, ts: np.ndarray) -> float:
     return abs(float(np.trapezoid(values, ts)))
 
 
-def _first_rows(tree: Any, count: int) -> Any:
+def _first_rows(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: np.atleast_1d(np.asarray(x))[:count], tree)
 
 
-def _norms(tree: Any) -> np.ndarray:
+def _norms(tree: PyTree) -> np.ndarray:
     rows = np.hstack([abs(x).reshape(len(x), -1) for x in jax.tree.leaves(tree)])
     return np.hypot.reduce(rows.astype(float), axis=1)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._front.results.failure import raise_on_failure
+from .._front.results.solution import Solution
 from .._methods.method import Method
 from ..problems import Problem
 from ._accuracy import room_for, step_length
@@ -47,17 +48,19 @@ def work_precision(
     return WorkPrecision(np.array(errors), np.array(seconds), attempts)
 
 
-def _options(problem: Problem, tolerances: Any, steps: Any) -> list[dict[str, Any]]:
-    if (tolerances is None) == (steps is None):
-        raise ValueError("Give either tolerances or steps.")
+def _options(
+    problem: Problem, tolerances: Sequence[float] | None, steps: Sequence[int] | None
+) -> list[dict[str, Any]]:
     values = steps if tolerances is None else tolerances
+    if values is None or (tolerances is not None and steps is not None):
+        raise ValueError("Give either tolerances or steps.")
     if np.ndim(values) != 1 or not len(values):
         raise ValueError(f"tolerances or steps must list one value or more, not {values!r}.")
-    if tolerances is None:
+    if steps is not None:
         return [{"dt": step_length(problem, n), "max_steps": int(n) + 1} for n in steps]
-    if not all(tol > 0 for tol in tolerances):
+    if not all(tol > 0 for tol in values):
         raise ValueError(f"tolerances must be positive, not {tolerances!r}.")
-    return [{"rtol": float(tol), "atol": float(tol)} for tol in tolerances]
+    return [{"rtol": float(tol), "atol": float(tol)} for tol in values]
 
 
 def _global_error(problem: Problem, method: Method, options: dict[str, Any], steps: int) -> float:
@@ -66,6 +69,6 @@ def _global_error(problem: Problem, method: Method, options: dict[str, Any], ste
     return integral(true_errors(solution, problem.exact), step_times(solution))
 
 
-def _fastest(solve: Callable[..., Any], options: dict[str, Any]) -> float:
+def _fastest(solve: Callable[..., Solution], options: dict[str, Any]) -> float:
     times = timeit.repeat(lambda: solve(options).t.block_until_ready(), number=1, repeat=_REPEATS)
     return min(times)

@@ -10,7 +10,7 @@ from ..method import positive_integer
 from .collocation import collocation_tableau, gauss_nodes, lagrange, radau_nodes, values_at
 from .method import ImplicitRungeKutta
 from .newton_matrix import NewtonMatrix
-from .numbers import constant, stage_sum
+from .numbers import complex_constant, stage_sum
 from .stages import StageEquations
 
 
@@ -47,7 +47,7 @@ class RadauIIA(ImplicitRungeKutta):
         return self.stages + 1
 
     def estimates(
-        self, equations: StageEquations, matrix: NewtonMatrix, z: Array
+        self, equations: StageEquations[Array], matrix: NewtonMatrix, z: Array
     ) -> tuple[Array, ...]:
         """The error of the collocation polynomial where it is worst, from its defect there.
 
@@ -59,4 +59,4 @@ class RadauIIA(ImplicitRungeKutta):
         value = equations.y + stage_sum(values_at(self.tableau, x)[0], z)
         rise = stage_sum(lagrange(nodes, x)[0] @ np.linalg.inv(self.tableau.a), z)
         slope = equations.field(equations.t + float(x[0]) * equations.h, value)
-        return ((matrix.damped(equations.h * slope - rise) * constant(matrix.shift, z)).re,)
+        return ((matrix.damped(equations.h * slope - rise) * complex_constant(matrix.shift, z)).re,)

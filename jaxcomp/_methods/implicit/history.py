@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Generic
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,7 @@ _MAX_STEP_CHANGE = 0.2
 _MAX_RATE = 0.2
 
 
-class Stages(NamedTuple):
+class Stages(eqx.Module, Generic[Number]):
     """Of the last step or substep."""
 
     z: Number
@@ -33,7 +34,7 @@ class Stages(NamedTuple):
     rate: Array  # of its Newton iteration
 
     @classmethod
-    def none(cls, tableau: Tableau, y: Array, h: Number) -> Stages:
+    def none(cls, tableau: Tableau, y: Array, h: Number) -> Stages[Number]:
         z = jnp.zeros((len(tableau.b), *y.shape), y.dtype)
         return cls(jax.tree.map(lambda _: z, h), zeros_like(h), jnp.ones_like(real_part(h)))
 
@@ -48,12 +49,14 @@ class Stages(NamedTuple):
         return select(near, guess, zeros_like(guess))
 
 
-class History(NamedTuple):
-    last: Stages
+class History(eqx.Module, Generic[Number]):
+    last: Stages[Number]
     matrix: NewtonMatrix | None  # None for a small system, where a new one costs less than it saves
 
     @classmethod
-    def empty(cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number) -> History:
+    def empty(
+        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number
+    ) -> History[Number]:
         """`h` only says whether the steps will be real or complex."""
         matrix = None
         if len(y) > _MAX_SIZE_WITHOUT_REUSE:
@@ -86,5 +89,5 @@ class History(NamedTuple):
             jnp.any(stale), lambda: select(stale, renew(), self.matrix), lambda: self.matrix
         )
 
-    def followed_by(self, last: Stages, matrix: NewtonMatrix) -> History:
+    def followed_by(self, last: Stages[Number], matrix: NewtonMatrix) -> History[Number]:
         return History(last, None if self.matrix is None else matrix)

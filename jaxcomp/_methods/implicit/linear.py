@@ -7,8 +7,9 @@ in one native kernel. Large ones go to LAPACK. JAX can differentiate and transpo
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,16 +42,16 @@ def jacobian(fn: Callable[[Number], Number], x: Number) -> Number:
 
 def solve_linearised(fn: Callable[[Number], Number], x: Number, b: Number) -> Number:
     """Solve with the whole derivative of `fn` at x."""
-    matrix = jacobian(fn, x)
+    matrix: Number = jacobian(fn, x)
     return reshape(solve(factorise(matrix), reshape(b, (1, *shape_of(matrix)[2:]))), shape_of(b))
 
 
-def times(matrix: Number, x: Number) -> Number:
+def times(matrix: Array | Pair, x: Number) -> Number:
     terms = matrix * part(x, np.s_[:, :, None])
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1).sum(axis=0), terms)
 
 
-def factorise(matrix: Number) -> Any:
+def factorise(matrix: Number) -> Number | LU:
     count, size, _, _ = shape_of(matrix)
     if 0 < count * size <= _MAX_INVERTED_ROWS:
         return _inverse(matrix)
@@ -58,7 +59,7 @@ def factorise(matrix: Number) -> Any:
     return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
 
 
-def solve(factors: Any, b: Number) -> Number:
+def solve(factors: Number | LU, b: Number) -> Number:
     if not isinstance(factors, LU):
         return times(factors, b)
     triangles = jnp.swapaxes(factors.triangles, 1, 3)
@@ -68,7 +69,7 @@ def solve(factors: Any, b: Number) -> Number:
     return Pair(x.real, x.imag) if isinstance(b, Pair) else x
 
 
-def _native(x: Number) -> Array:
+def _native(x: Array | Pair) -> Array:
     return lax.complex(x.re, x.im) if isinstance(x, Pair) else x
 
 
@@ -102,5 +103,5 @@ def _column(matrix: Array, k: Array) -> Array:
 
 
 def _take(x: Number, index: Array, axis: int) -> Number:
-    options: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
-    return jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, index, axis, **options), x)
+    take = functools.partial(jnp.take_along_axis, mode="clip", wrap_negative_indices=False)
+    return jax.tree.map(lambda leaf: take(leaf, index, axis), x)

@@ -1,9 +1,8 @@
-"""A step of any implicit tableau, and the interpolant across it."""
+"""A step of any implicit tableau, and the solution inside it."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from ..._tracing.field import Field
+from ..._types import FlatState, Time
 from ..ends import across_kinks
 from ..interpolant import Interpolant
-from ..method import Method, Step
+from ..method import Memory, Method, Step
 from ..tableau import Tableau
 from .collocation import collocation_tableau, radau_nodes, values_at
 from .history import History, Stages
@@ -37,11 +37,17 @@ class ImplicitRungeKutta(Method):
     def symmetric(self) -> bool:
         return self.tableau.is_symmetric
 
-    def start(self, field: Field, t: Array, y: Array) -> History:
+    def start(self, field: Field, t: Time, y: FlatState) -> History[Array]:
         return History.empty(self.tableau, field, t, y, t)
 
     def step(
-        self, field: Field, t: Array, y: Array, tau: Array, memory: Any = None, scale: Any = None
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
     ) -> Step:
         history = memory or History(Stages.none(self.tableau, y, tau), None)
         matrix = history.newton_matrix(self.tableau, field, t, y, tau)
@@ -58,14 +64,21 @@ class ImplicitRungeKutta(Method):
         )
 
     def estimates(
-        self, equations: StageEquations, matrix: NewtonMatrix, z: Array
+        self, equations: StageEquations[Array], matrix: NewtonMatrix, z: Array
     ) -> tuple[Array, ...]:
         """Those of an embedded pair. A sum of slopes is unbounded when stiff, and so is damped."""
         sums = [equations.weighted(weights, z) for weights in self.tableau.errors]
         return tuple(x if rest is None else x + matrix.damped(rest).re for x, rest in sums)
 
     def interpolant(
-        self, field: Field, t: Array, y: Array, tau: Array, y_next: Array, scale: Any, order: int
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
     ) -> Interpolant:
         """A Radau collocation polynomial with as many stages as the step has order.
 
@@ -87,7 +100,7 @@ class ImplicitRungeKutta(Method):
         return max(order - 1, 1)
 
 
-def must_converge(memory: Any, scale: Any) -> bool:
+def must_converge(memory: History | None, scale: FlatState | None) -> bool:
     """A fixed step cannot be cut, and a run for derivatives may have to repeat given steps."""
     return memory is None or scale is None
 

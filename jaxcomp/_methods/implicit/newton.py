@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._tracing.lanes import largest, select
+from ..._types import FlatState, Mask
 from .linear import solve_linearised
 from .numbers import Number, magnitude, shape_of, zeros_like
 
@@ -29,9 +30,9 @@ _PATIENT = Patience(iterations=40, setbacks=3)
 _LAST_RESORT = Patience(iterations=60, setbacks=30)
 
 
-class Root(NamedTuple):
+class Root(NamedTuple, Generic[Number]):
     z: Number  # (stages, size, lanes)
-    converged: Array
+    converged: Mask
     rate: Array  # the second correction over the first
 
 
@@ -39,20 +40,22 @@ class Accuracy(NamedTuple):
     """An error in z is negligible if it is well within `scale`, or round-off in `offset + z`."""
 
     offset: Array  # its magnitude: (size, lanes)
-    scale: Array | None
+    scale: FlatState | None
     settles: bool = False  # whether corrections that stall within `scale` will do
 
 
-class _Progress(NamedTuple):
-    root: Root
-    going: Array
+class _Progress(NamedTuple, Generic[Number]):
+    root: Root[Number]
+    going: Mask
     last_change: Number
     last_size: Array
     setbacks: Array
     iteration: Array
 
 
-def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insist: bool) -> Root:
+def find_root(
+    residual: Map[Number], solve: Map[Number], guess: Number, accuracy: Accuracy, insist: bool
+) -> Root[Number]:
     """By the simplified method, with `solve` standing for the inverse of the derivative.
 
     If we `insist`, the lanes where that fails start again from zero with the full method.
@@ -73,13 +76,13 @@ def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insi
 
 
 def _iterate(
-    correction: Map, guess: Number, accuracy: Accuracy, patience: Patience, wanted: Array
-) -> Root:
+    correction: Map[Number], guess: Number, accuracy: Accuracy, patience: Patience, wanted: Mask
+) -> Root[Number]:
     offset, scale, settles = accuracy
     info = jnp.finfo(offset.dtype)
     negligible = info.tiny if scale is None else _TARGET * scale + info.tiny
 
-    def improve(old: _Progress) -> _Progress:
+    def improve(old: _Progress[Number]) -> _Progress[Number]:
         change = last_change = correction(old.root.z)
         if settles:  # go halfway back from outside the field's domain
             is_inside = jnp.all(jnp.isfinite(magnitude(change)), axis=(0, 1))

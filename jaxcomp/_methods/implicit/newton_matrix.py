@@ -7,7 +7,7 @@ basis of eigenvectors, as in a DIRK method, Λ is triangular and the systems are
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from jax import Array
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import lift
 from ..._tracing.field import Field
+from ..._types import Mask
 from ..tableau import Tableau
 from . import linear
-from .numbers import Number, constant, mix, part
+from .numbers import Number, complex_constant, complex_mix, part
 
 _MAX_CONDITION = 1e4  # of the eigenvectors; it multiplies the round-off in each correction
 
@@ -34,20 +35,22 @@ class Splitting(NamedTuple):
 
 class NewtonMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
-    h: Number
-    factors: Any
+    h: Array | Pair
+    factors: Pair | linear.LU
     jacobian: Array | None  # kept only where Λ is triangular
-    is_true: Array  # per lane: no entry of the Jacobian had to be left out
+    is_true: Mask  # no entry of the Jacobian had to be left out
 
     @classmethod
-    def at(cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number) -> NewtonMatrix:
+    def at(
+        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Array | Pair
+    ) -> NewtonMatrix:
         """For a real or complex step h. The Jacobian is real in either case."""
         jacobian = linear.jacobian(functools.partial(field.for_derivatives(), t), y)
         # An infinite slope, as of a root at zero, would make every correction vanish.
         is_finite = jnp.isfinite(jacobian)
         jacobian = jnp.where(is_finite, jacobian, 0)
         splitting = _split(tableau, not isinstance(h, Pair))
-        shifts = constant(splitting.shifts[:, None, None, None], y) * h
+        shifts = complex_constant(splitting.shifts[:, None, None, None], y) * h
         identity = jnp.eye(len(y), dtype=y.dtype)[:, :, None]
         factors = linear.factorise(identity - shifts * jacobian)
         kept = None if splitting.triangle is None else jacobian
@@ -61,6 +64,7 @@ class NewtonMatrix(eqx.Module):
         """A and J are real, so the same factors serve the conjugate step."""
         if not isinstance(h, Pair):
             return self._solve(residual).re
+        assert isinstance(self.h, Pair)
         sign = jnp.where((h.im < 0) == (self.h.im < 0), 1, -1).astype(h.im.dtype)
         x = self._solve(Pair(residual.re, sign * residual.im))
         return Pair(x.re, sign * x.im)
@@ -70,24 +74,25 @@ class NewtonMatrix(eqx.Module):
         """The eigenvalue λ of A that is largest in size."""
         return complex(max(self.splitting.shifts, key=abs))
 
-    def damped(self, x: Number) -> Pair:
+    def damped(self, x: Array | Pair) -> Pair:
         """(I - h λ J)⁻¹ x, which is x less its stiff components."""
         return self._solve_one(self.shift, lift(x))
 
-    def _solve(self, residual: Number) -> Pair:
+    def _solve(self, residual: Array | Pair) -> Pair:
         forward, back, _, triangle = self.splitting
-        b = mix(forward, residual)
+        b = complex_mix(forward, residual)
         if triangle is None:
-            return mix(back, linear.solve(self.factors, b))
-        x = None
-        for i, row in enumerate(triangle):
+            return complex_mix(back, linear.solve(self.factors, b))
+        assert self.jacobian is not None
+        x = part(self._solve_one(triangle[0, 0], part(b, 0)), None)
+        for i, row in enumerate(triangle[1:], 1):
             known = part(b, i)
             if row[:i].any():
-                earlier = linear.times(self.jacobian, mix(row[None, :i], x))
+                earlier = linear.times(self.jacobian, complex_mix(row[None, :i], x))
                 known = known + self.h * part(earlier, 0)
             new = part(self._solve_one(row[i], known), None)
-            x = new if x is None else jax.tree.map(lambda *xs: jnp.concatenate(xs), x, new)
-        return mix(back, x)
+            x = jax.tree.map(lambda *xs: jnp.concatenate(xs), x, new)
+        return complex_mix(back, x)
 
     def _solve_one(self, shift: complex, b: Pair) -> Pair:
         k = list(self.splitting.shifts).index(shift)

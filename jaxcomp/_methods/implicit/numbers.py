@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..._tracing.continuation import Pair
+from ..._tracing.lanes import Tree
 
-Number = Any  # a real array, or a Pair of them
+Number = TypeVar("Number", Array, Pair)  # real throughout, or complex throughout
+Index: TypeAlias = int | slice | None | tuple[int | slice | None, ...]
 
 
-def part(x: Number, index: Any) -> Number:
+def part(x: Tree, index: Index) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], x)
 
 
-def shape_of(x: Number) -> tuple[int, ...]:
+def shape_of(x: Array | Pair) -> tuple[int, ...]:
     return jax.tree.leaves(x)[0].shape
 
 
@@ -32,27 +36,36 @@ def zeros_like(x: Number) -> Number:
     return jax.tree.map(jnp.zeros_like, x)
 
 
-def magnitude(x: Number) -> Array:
+def magnitude(x: Array | Pair) -> Array:
     """The modulus, to within a factor of √2."""
     return functools.reduce(jnp.maximum, map(jnp.abs, jax.tree.leaves(x)))
 
 
-def constant(values: Any, like: Number) -> Number:
-    """NumPy values in the precision of `like`."""
-    dtype = jax.tree.leaves(like)[0].dtype
-    if np.iscomplexobj(values):
-        return Pair(np.asarray(values.real, dtype), np.asarray(values.imag, dtype))
-    return np.asarray(values, dtype)
+def constant(values: ArrayLike, like: Array | Pair) -> np.ndarray:
+    """Real NumPy values in the precision of `like`."""
+    return np.asarray(values, jax.tree.leaves(like)[0].dtype)
+
+
+def complex_constant(values: np.ndarray | complex, like: Array | Pair) -> Pair:
+    return Pair(constant(values.real, like), constant(values.imag, like))
 
 
 def mix(matrix: np.ndarray, stages: Number) -> Number:
-    """Apply a matrix along the first axis of `(stages, size, lanes)`, in one fused loop."""
-    terms = [
-        part(stages, np.s_[j : j + 1]) * constant(column[:, None, None], stages)
-        for j, column in enumerate(matrix.T)
-        if column.any() or j == 0
-    ]
+    """Apply a real matrix along the first axis of `(stages, size, lanes)`, in one fused loop."""
+    terms = [x * constant(column, x) for x, column in _with_columns(stages, matrix)]
     return functools.reduce(operator.add, terms)
+
+
+def complex_mix(matrix: np.ndarray, stages: Array | Pair) -> Pair:
+    """The same for a complex matrix."""
+    terms = [x * complex_constant(column, x) for x, column in _with_columns(stages, matrix)]
+    return functools.reduce(operator.add, terms)
+
+
+def _with_columns(stages: Tree, matrix: np.ndarray) -> Iterator[tuple[Tree, np.ndarray]]:
+    for j, column in enumerate(matrix.T):
+        if column.any() or j == 0:
+            yield part(stages, np.s_[j : j + 1]), column[:, None, None]
 
 
 def stage_sum(weights: np.ndarray, stages: Number) -> Number:

@@ -7,7 +7,7 @@ and not from the slopes, in which a stiff field would magnify what error the ite
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Generic
 
 import equinox as eqx
 import jax
@@ -19,25 +19,18 @@ from ..._tracing.continuation import Pair, continued
 from ..._tracing.field import Field
 from ..._tracing.lanes import largest, select
 from ..._tracing.rewrites.switches import has_kinks
+from ..._types import FlatState, PyTree
 from ..ends import unseen_ends
 from ..tableau import Row, Tableau
 from .linear import solve_linearised
 from .newton import Accuracy, Map, Root, find_root
 from .newton_matrix import NewtonMatrix
-from .numbers import (
-    Number,
-    constant,
-    magnitude,
-    mix,
-    shape_of,
-    stage_sum,
-    zeros_like,
-)
+from .numbers import Number, constant, magnitude, mix, shape_of, stage_sum, zeros_like
 
 _MAX_DIRECT_SIZE = 64  # unknowns in all stages together; beyond this, derivatives are iterated for
 
 
-class StageEquations(eqx.Module):
+class StageEquations(eqx.Module, Generic[Number]):
     """For one step. `t`, `y` and `h` are all real or all complex."""
 
     tableau: Tableau = eqx.field(static=True)
@@ -59,13 +52,13 @@ class StageEquations(eqx.Module):
         rest = self.h * stage_sum(on_slopes, self.slopes(z)) if on_slopes.any() else None
         return stage_sum(on_increments, z), rest
 
-    def end(self, root: Root) -> Number:
+    def end(self, root: Root[Number]) -> Number:
         """The state after the step. It is NaN where there is no root, which spares later work."""
         most, rest = self.weighted(self.tableau.b, root.z)
         y = self.y + (most if rest is None else most + rest)
         return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), y)
 
-    def end_defects(self, matrix: NewtonMatrix, root: Root) -> list[Pair]:
+    def end_defects(self, matrix: NewtonMatrix, root: Root[Number]) -> list[Pair]:
         """How far the field at an end without a stage is from what the stages suggest."""
         defects = []
         for x, gap, weights in unseen_ends(self.tableau) if has_kinks(self.field) else ():
@@ -77,8 +70,13 @@ class StageEquations(eqx.Module):
         return defects
 
     def solve(
-        self, matrix: NewtonMatrix, guess: Number, scale: Any, insist: bool, settles: bool = False
-    ) -> Root:
+        self,
+        matrix: NewtonMatrix,
+        guess: Number,
+        scale: FlatState | None,
+        insist: bool,
+        settles: bool = False,
+    ) -> Root[Number]:
         frozen, matrix, guess = lax.stop_gradient((self, matrix, guess))
         solve = functools.partial(matrix.solve, frozen.h)
         accuracy = Accuracy(magnitude(frozen.y), scale, settles)
@@ -88,7 +86,7 @@ class StageEquations(eqx.Module):
 
 
 @eqx.filter_custom_jvp
-def _as_root(equations: StageEquations, matrix: NewtonMatrix, z: Number) -> Number:
+def _as_root(equations: StageEquations[Number], matrix: NewtonMatrix, z: Number) -> Number:
     """The solution `z`, with its derivatives from the implicit function theorem."""
     # Reverse mode through a scan replaces this call by its body, and the derivatives of higher
     # order would be lost. Inside a checkpoint, a second copy of the rule survives.
@@ -100,7 +98,9 @@ def _as_root(equations: StageEquations, matrix: NewtonMatrix, z: Number) -> Numb
 # JAX may call the rule after the step has returned, under the user's own promotion settings.
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
-def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Number, Number]:
+def _as_root_jvp(
+    primals: tuple[StageEquations[Number], NewtonMatrix, Number], tangents: PyTree
+) -> tuple[Number, Number]:
     (equations, matrix, _), z = primals, _as_root(*primals)
     _, push = eqx.filter_jvp(lambda moved: moved.residual(z), (equations,), tangents[:1])
     push = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, z, push)
@@ -120,7 +120,7 @@ def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Number, Number]:
 _as_root.def_jvp(_as_root_jvp)
 
 
-def _refined(solve_roughly: Map, multiply: Map, b: Number) -> Number:
+def _refined(solve_roughly: Map[Number], multiply: Map[Number], b: Number) -> Number:
     """Solve a linear system nearly to round-off, by the same iteration as the stages."""
     guess = solve_roughly(b)
     size = magnitude(guess).max(axis=0)
