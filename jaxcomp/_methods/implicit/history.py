@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Generic
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,11 @@ from jax import Array, lax
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import real_part
 from ..._tracing.field import Field
+from ..._tracing.lanes import select
 from ..tableau import Tableau
 from .collocation import predictor
 from .newton_matrix import NewtonMatrix
-from .numbers import Number, choose, constant, mix, part, zeros_like
+from .numbers import Number, constant, mix, part, zeros_like
 
 _MAX_EXTRAPOLATION = 8.0  # in lengths of the last step
 _MAX_SIZE_WITHOUT_REUSE = 16
@@ -24,7 +26,7 @@ _MAX_STEP_CHANGE = 0.2
 _MAX_RATE = 0.2
 
 
-class Stages(NamedTuple):
+class Stages(eqx.Module, Generic[Number]):
     """Of the last step or substep."""
 
     z: Number
@@ -32,27 +34,29 @@ class Stages(NamedTuple):
     rate: Array  # of its Newton iteration
 
     @classmethod
-    def none(cls, tableau: Tableau, y: Array, h: Number) -> Stages:
+    def none(cls, tableau: Tableau, y: Array, h: Number) -> Stages[Number]:
         z = jnp.zeros((len(tableau.b), *y.shape), y.dtype)
         return cls(jax.tree.map(lambda _: z, h), zeros_like(h), jnp.ones_like(real_part(h)))
 
     def extrapolated(self, tableau: Tableau, h: Number, nodes: np.ndarray) -> Number:
         """A guess at the increments to the given fractions of the next step."""
         near = jnp.abs(real_part(h)) < _MAX_EXTRAPOLATION * jnp.abs(real_part(self.h))
-        x = choose(near, h / self.h, zeros_like(h)) * constant(nodes[:, None, None], h)
+        x = select(near, h / self.h, zeros_like(h)) * constant(nodes[:, None, None], h)
         terms = mix(predictor(tableau), self.z)
         guess = part(terms, -1) * x
         for k in reversed(range(len(predictor(tableau)) - 1)):
             guess = (guess + part(terms, k)) * x
-        return choose(near, guess, zeros_like(guess))
+        return select(near, guess, zeros_like(guess))
 
 
-class History(NamedTuple):
-    last: Stages
+class History(eqx.Module, Generic[Number]):
+    last: Stages[Number]
     matrix: NewtonMatrix | None  # None for a small system, where a new one costs less than it saves
 
     @classmethod
-    def empty(cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number) -> History:
+    def empty(
+        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number
+    ) -> History[Number]:
         """`h` only says whether the steps will be real or complex."""
         matrix = None
         if len(y) > _MAX_SIZE_WITHOUT_REUSE:
@@ -82,8 +86,8 @@ class History(NamedTuple):
         )
         stale &= new != 0
         return lax.cond(
-            jnp.any(stale), lambda: choose(stale, renew(), self.matrix), lambda: self.matrix
+            jnp.any(stale), lambda: select(stale, renew(), self.matrix), lambda: self.matrix
         )
 
-    def followed_by(self, last: Stages, matrix: NewtonMatrix) -> History:
+    def followed_by(self, last: Stages[Number], matrix: NewtonMatrix) -> History[Number]:
         return History(last, None if self.matrix is None else matrix)

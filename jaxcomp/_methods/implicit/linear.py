@@ -7,8 +7,9 @@ in one native kernel. Large ones go to LAPACK. JAX can differentiate and transpo
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._tracing.continuation import Pair
-from .numbers import Number, choose, magnitude, part, reshape, shape_of, zeros_like
+from ..._tracing.lanes import select
+from .numbers import Number, magnitude, part, reshape, shape_of, zeros_like
 
 _MAX_INVERTED_ROWS = 48  # in all the matrices of a lane together
 
@@ -40,16 +42,16 @@ def jacobian(fn: Callable[[Number], Number], x: Number) -> Number:
 
 def solve_linearised(fn: Callable[[Number], Number], x: Number, b: Number) -> Number:
     """Solve with the whole derivative of `fn` at x."""
-    matrix = jacobian(fn, x)
+    matrix: Number = jacobian(fn, x)
     return reshape(solve(factorise(matrix), reshape(b, (1, *shape_of(matrix)[2:]))), shape_of(b))
 
 
-def times(matrix: Number, x: Number) -> Number:
+def times(matrix: Array | Pair, x: Number) -> Number:
     terms = matrix * part(x, np.s_[:, :, None])
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1).sum(axis=0), terms)
 
 
-def factorise(matrix: Number) -> Any:
+def factorise(matrix: Number) -> Number | LU:
     count, size, _, _ = shape_of(matrix)
     if 0 < count * size <= _MAX_INVERTED_ROWS:
         return _inverse(matrix)
@@ -57,7 +59,7 @@ def factorise(matrix: Number) -> Any:
     return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
 
 
-def solve(factors: Any, b: Number) -> Number:
+def solve(factors: Number | LU, b: Number) -> Number:
     if not isinstance(factors, LU):
         return times(factors, b)
     triangles = jnp.swapaxes(factors.triangles, 1, 3)
@@ -67,7 +69,7 @@ def solve(factors: Any, b: Number) -> Number:
     return Pair(x.real, x.imag) if isinstance(b, Pair) else x
 
 
-def _native(x: Number) -> Array:
+def _native(x: Array | Pair) -> Array:
     return lax.complex(x.re, x.im) if isinstance(x, Pair) else x
 
 
@@ -84,10 +86,10 @@ def _inverse(matrix: Number) -> Number:
         p = jnp.where(is_best, index, size - 1).min(axis=1, keepdims=True)
         inverse = 1 / _take(column, p, 1)
         row = part(_take(m, p[:, None], 2), np.s_[:, :, 0])
-        row = part(choose(index == k, inverse, row * inverse), np.s_[:, :, None])
-        rest = choose((index == k)[:, :, None], zeros_like(m), m)
+        row = part(select(index == k, inverse, row * inverse), np.s_[:, :, None])
+        rest = select((index == k)[:, :, None], zeros_like(m), m)
         rest = rest - part(column, np.s_[:, None]) * row
-        return (choose((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)), p[:, 0]
+        return (select((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)), p[:, 0]
 
     start = matrix, jnp.full_like(index, -1)
     (matrix, turns), pivots = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32))
@@ -101,5 +103,5 @@ def _column(matrix: Array, k: Array) -> Array:
 
 
 def _take(x: Number, index: Array, axis: int) -> Number:
-    options: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
-    return jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, index, axis, **options), x)
+    take = functools.partial(jnp.take_along_axis, mode="clip", wrap_negative_indices=False)
+    return jax.tree.map(lambda leaf: take(leaf, index, axis), x)

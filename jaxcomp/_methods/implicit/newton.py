@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._tracing.lanes import largest, select
+from ..._types import FlatState, Mask
 from .linear import solve_linearised
-from .numbers import Number, choose, largest, magnitude, shape_of, zeros_like
+from .numbers import Number, magnitude, shape_of, zeros_like
 
 Map = Callable[[Number], Number]
 
@@ -28,9 +30,9 @@ _PATIENT = Patience(iterations=40, setbacks=3)
 _LAST_RESORT = Patience(iterations=60, setbacks=30)
 
 
-class Root(NamedTuple):
+class Root(NamedTuple, Generic[Number]):
     z: Number  # (stages, size, lanes)
-    converged: Array
+    converged: Mask
     rate: Array  # the second correction over the first
 
 
@@ -38,20 +40,22 @@ class Accuracy(NamedTuple):
     """An error in z is negligible if it is well within `scale`, or round-off in `offset + z`."""
 
     offset: Array  # its magnitude: (size, lanes)
-    scale: Array | None
+    scale: FlatState | None
     settles: bool = False  # whether corrections that stall within `scale` will do
 
 
-class _Progress(NamedTuple):
-    root: Root
-    going: Array
+class _Progress(NamedTuple, Generic[Number]):
+    root: Root[Number]
+    going: Mask
     last_change: Number
     last_size: Array
     setbacks: Array
     iteration: Array
 
 
-def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insist: bool) -> Root:
+def find_root(
+    residual: Map[Number], solve: Map[Number], guess: Number, accuracy: Accuracy, insist: bool
+) -> Root[Number]:
     """By the simplified method, with `solve` standing for the inverse of the derivative.
 
     If we `insist`, the lanes where that fails start again from zero with the full method.
@@ -68,22 +72,22 @@ def find_root(residual: Map, solve: Map, guess: Number, accuracy: Accuracy, insi
 
     failed = wanted & ~root.converged
     again = _iterate(full_correction, zeros_like(guess), accuracy, _LAST_RESORT, failed)
-    return choose(failed, again._replace(rate=jnp.ones_like(again.rate)), root)
+    return select(failed, again._replace(rate=jnp.ones_like(again.rate)), root)
 
 
 def _iterate(
-    correction: Map, guess: Number, accuracy: Accuracy, patience: Patience, wanted: Array
-) -> Root:
+    correction: Map[Number], guess: Number, accuracy: Accuracy, patience: Patience, wanted: Mask
+) -> Root[Number]:
     offset, scale, settles = accuracy
     info = jnp.finfo(offset.dtype)
     negligible = info.tiny if scale is None else _TARGET * scale + info.tiny
 
-    def improve(old: _Progress) -> _Progress:
+    def improve(old: _Progress[Number]) -> _Progress[Number]:
         change = last_change = correction(old.root.z)
         if settles:  # go halfway back from outside the field's domain
             is_inside = jnp.all(jnp.isfinite(magnitude(change)), axis=(0, 1))
-            last_change = choose(is_inside, change, old.last_change * 0.5)
-            change = choose(is_inside, change, -last_change)
+            last_change = select(is_inside, change, old.last_change * 0.5)
+            change = select(is_inside, change, -last_change)
         z, count = old.root.z - change, old.iteration + 1
         value, moved = offset + magnitude(z).max(axis=0), magnitude(change).max(axis=0)
         size = largest(moved / (negligible + 4 * info.eps * value))
@@ -99,7 +103,7 @@ def _iterate(
         going = old.going & finite & ~converged & (setbacks < patience.setbacks)
         new = Root(z, converged, jnp.where(count == 2, rate, old.root.rate))
         return _Progress(
-            choose(old.going, new, old.root), going, last_change, size, setbacks, count
+            select(old.going, new, old.root), going, last_change, size, setbacks, count
         )
 
     def is_unfinished(progress: _Progress) -> Array:
