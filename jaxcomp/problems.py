@@ -6,12 +6,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._front.inputs.options import Options
 from ._front.results.solution import Solution
 from ._front.solve import solve
 from ._types import AnyArray, Args, RealLike, TimesLike, VectorField, Y
@@ -37,13 +38,15 @@ class Problem:
     exact: Exact | None = None
     invariant: Callable[[Y], RealLike] | None = None
 
-    def solve(self, **options: Any) -> Solution:
+    def solve(self, *, throw: bool = True, **options: Unpack[Options]) -> Solution:
         """`jaxcomp.solve` on this problem."""
-        return solve(self.f, self.span, self.y0, self.args, **options)
+        return solve(self.f, self.span, self.y0, self.args, throw=throw, **options)
 
-    def with_reference(self, **options: Any) -> Problem:
+    def with_reference(self, *, throw: bool = True, **options: Unpack[Options]) -> Problem:
         """A copy whose `exact` is a numerical solution, by default at tolerance 1e-13."""
-        reference = self.solve(**{"rtol": 1e-13, "atol": 1e-13, **options}, dense=True)
+        reference = self.solve(
+            throw=throw, **Options(rtol=1e-13, atol=1e-13) | options | {"dense": True}
+        )
         return dataclasses.replace(self, exact=reference)
 
 

@@ -106,6 +106,18 @@ def test_a_dose_lends_its_derivative_to_no_switch_that_coincides():
     assert jax.jvp(end, (jnp.array(1.0),), (1.0,)) == pytest.approx((5, 0), abs=1e-9)
 
 
+def test_moving_along_a_threshold_neither_stalls_nor_swamps_the_derivative():
+    def f(t, y, args):
+        return jnp.array([0.3, jnp.where(y[0] > 0.3 * t + 0.7, 1 + y[0] - 0.3 * t - 0.7, 1)])
+
+    def end(y0):
+        sol = jc.solve(f, (0, 9), y0, method=jc.BS3(), dt_max=0.37, max_steps=500)
+        return sol.y[0], sol.y[1]
+
+    slopes, total = jax.jacfwd(end, has_aux=True)(jnp.array([0.7, 0]))
+    np.testing.assert_allclose([*slopes, total], [1, 0, 9], atol=1e-9)
+
+
 def test_a_single_point_at_which_the_field_is_zero_is_passed():
     start = np.linspace(4.1, 4.9, 32)
     sol = jc.ensemble(lambda t, y, a: jnp.sign(y - 5) ** 2, (0, 1), start, method=jc.BS3())

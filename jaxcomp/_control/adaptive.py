@@ -9,9 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._tracing.lanes import largest
 from .._types import FlatState, Mask, Time
 from .controller import Controller, Proposal, resolution
-from .tolerances import Tolerances, largest
+from .tolerances import Tolerances
 
 _SAFETY = 0.85
 _MIN_FACTOR, _MAX_FACTOR = 0.2, 6.0

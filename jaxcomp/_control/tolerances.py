@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._tracing.lanes import largest
 from .._types import FlatState
 
 # Derivatives are allowed this many tolerances, so that they seldom shorten a step for no gain.
@@ -43,8 +44,3 @@ class Tolerances(eqx.Module):
     def too_fine(self, y: FlatState) -> Array:
         """Whether merely rounding y would break the tolerance."""
         return jnp.any(self.scale(y) < 0.5 * jnp.finfo(y.dtype).eps * jnp.abs(y), axis=0)
-
-
-def largest(x: Array) -> Array:
-    """Over the components, of which there may be none."""
-    return jnp.max(x, axis=0) if len(x) else jnp.zeros(x.shape[1:], x.dtype)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._loop.problem import Problem, Tree, leaves_at, select
+from .._loop.problem import Problem, leaves_at
 from .._loop.saving import Trajectory
 from .._loop.state import State
 from .._loop.status import Status
+from .._tracing.lanes import Tree, select
 from .._types import FlatState, Mask, Time
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._loop import loop, saving
 from .._loop.crossings.edges import may_end_at_root, tangent_where
 from .._loop.probe import Probe
-from .._loop.problem import Problem, Tree, leaves_at, numbered, with_leaves
+from .._loop.problem import Problem, leaves_at, numbered, with_leaves
 from .._loop.proposing import step_to
 from .._loop.saving import Trajectory
 from .._loop.state import Crossing, Decision, Segment, State
@@ -17,6 +17,7 @@ from .._loop.status import RUNNING, Status
 from .._loop.stepping import cut_short, interpolant_where, next_stop, segment_to
 from .._loop.update import first_state
 from .._methods.interpolant import Interpolant
+from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
 from .._types import FlatState, Mask, PyTree, Time
 from .checkpoints import reverse_loop

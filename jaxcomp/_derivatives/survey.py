@@ -20,7 +20,7 @@ from .._control.tolerances import Tolerances
 from .._loop import interrupt
 from .._loop.loop import iterate
 from .._loop.probe import Probe, generic
-from .._loop.problem import Problem, leaves_at, numbered, select, with_leaves
+from .._loop.problem import Problem, leaves_at, numbered, with_leaves
 from .._loop.state import State
 from .._loop.status import RUNNING
 from .._loop.update import first_state
@@ -28,6 +28,7 @@ from .._methods.flow import Flow
 from .._methods.implicit import ImplicitRungeKutta, RadauIIA, linear
 from .._methods.method import Method
 from .._methods.runge_kutta import BS3
+from .._tracing.lanes import select
 from .._tracing.primitives import names
 from .._types import FlatState, PyTree, Time
 

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._control.controller import Controller
 from .._methods.method import Method
 from .._tracing.field import Field
 from .._tracing.function import Function
+from .._tracing.lanes import Tree
 from .._tracing.rewrites.switches import Switch, Switched
 from .._types import FlatState, PyTree, Time
-
-Tree = TypeVar("Tree")
 
 # In place of an event's number, in the table of stops.
 PLAIN_STOP, FINAL_STOP = -1, -2
@@ -158,13 +157,3 @@ def with_leaves(tree: Tree, positions: Sequence[int], values: Sequence[Array]) -
 def leaves_at(tree: PyTree, positions: Sequence[int]) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     return [leaves[position] for position in positions]
-
-
-def select(mask: Array, new: Tree, old: Tree) -> Tree:
-    """Lane by lane, between two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
-
-
-def where_needed(mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Like `select`, but skips the work when no lane needs it."""
-    return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)

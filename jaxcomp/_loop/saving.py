@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from .._control.controller import resolution
 from .._methods.interpolant import Interpolant
+from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
 from .._types import FlatState, Mask, Time
-from .problem import Problem, Tree
+from .problem import Problem
 from .state import Decision, Segment, State
 from .status import Status
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control.controller import ControllerState
-from .._loop.problem import select
 from .._methods.interpolant import Interpolant
+from .._tracing.lanes import select
 from .._types import FlatState, Mask, PyTree, Time
 
 
@@ -27,13 +27,14 @@ class Crossing(NamedTuple):
     crossed: Array  # (margins,): which are negative there; one for each event, two for each mode
     smooth: Array  # (margins,): which of them got there through a root, and not by a jump
     deferred: Array  # (margins,): negative too, but left to the next iteration
+    bands: Array  # (margins,): the dead bands that they need, or 0; see crossings/grazing.py
     blur: Array  # how far round-off in the margin leaves the time in doubt
     anchor: Array  # where to take the margin's slope: at t, or just before if it ends there
 
     @classmethod
     def none(cls, t: Time, margins: int) -> Crossing:
-        clear = jnp.zeros((margins, *t.shape), bool)
-        return cls(jnp.zeros(t.shape, bool), t, clear, clear, clear, jnp.zeros_like(t), t)
+        clear, zero = jnp.zeros((margins, *t.shape), bool), jnp.zeros_like(t)
+        return cls(jnp.zeros(t.shape, bool), t, clear, clear, clear, clear * zero, zero, t)
 
     def only_where(self, lanes: Mask) -> Crossing:
         return select(lanes, self, Crossing.none(self.t, len(self.crossed)))
@@ -63,6 +64,7 @@ class SwitchState(NamedTuple):
     kinks: Array  # steps in a row that were cut short at a mere kink
     last_jump: tuple[Array, Array] | None  # in float32: when time last made the field jump, and how
     is_unresolved: Array  # a pulse was too short for the spacing of times
+    bands: Array | None  # (modes,): so near its threshold, a wrong mode is excused
 
     @property
     def watched_modes(self) -> Array:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods.interpolant import Interpolant
+from .._tracing.lanes import select
 from .._tracing.rows import read_rows
 from .._types import FlatState, Mask, Time
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
-from .problem import FINAL_STOP, Problem, select
+from .problem import FINAL_STOP, Problem
 from .state import Decision, Segment, State, Stop
 from .status import Status
 

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal
+from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
 from . import saving
 from .crossings import watching
 from .probe import Probe, awakened
-from .problem import FINAL_STOP, Problem, select, where_needed
+from .problem import FINAL_STOP, Problem
 from .state import Decision, EventState, Segment, State, Stop
 from .status import RUNNING, Status
 

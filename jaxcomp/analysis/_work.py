@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import timeit
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._front.inputs.options import Options
 from .._front.results.failure import raise_on_failure
 from .._front.results.solution import Solution
 from .._methods.method import Method
@@ -50,7 +51,7 @@ def work_precision(
 
 def _options(
     problem: Problem, tolerances: Sequence[float] | None, steps: Sequence[int] | None
-) -> list[dict[str, Any]]:
+) -> list[Options]:
     values = steps if tolerances is None else tolerances
     if values is None or (tolerances is not None and steps is not None):
         raise ValueError("Give either tolerances or steps.")
@@ -63,12 +64,12 @@ def _options(
     return [{"rtol": float(tol), "atol": float(tol)} for tol in values]
 
 
-def _global_error(problem: Problem, method: Method, options: dict[str, Any], steps: int) -> float:
-    saving: dict[str, Any] = {**options, "saveat": "steps", "max_steps": room_for(steps)}
-    solution = problem.solve(method=method, **saving)
+def _global_error(problem: Problem, method: Method, options: Options, steps: int) -> float:
+    saving = options | {"method": method, "saveat": "steps", "max_steps": room_for(steps)}
+    solution = problem.solve(**saving)
     return integral(true_errors(solution, problem.exact), step_times(solution))
 
 
-def _fastest(solve: Callable[..., Solution], options: dict[str, Any]) -> float:
+def _fastest(solve: Callable[[Options], Solution], options: Options) -> float:
     times = timeit.repeat(lambda: solve(options).t.block_until_ready(), number=1, repeat=_REPEATS)
     return min(times)

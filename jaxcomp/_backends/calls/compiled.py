@@ -56,11 +56,3 @@ def compiled(
         return Compiled(fn, structure), leaves
     key = fn, structure
     return _compiled.get(key) or _compiled.put(key, Compiled(fn, structure)), leaves
-
-
-def call_compiled(fn: Callable[[Given], Result], tree: Given) -> Result:
-    """A tree that holds user code must be traced afresh, so then `fn` is simply called."""
-    if any(map(callable, jax.tree.leaves(tree, is_leaf=callable))):
-        return fn(tree)
-    program, leaves = compiled(fn, tree, True)
-    return program(leaves)

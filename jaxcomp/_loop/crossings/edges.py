@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from ..._control.controller import Proposal, resolution
 from ..._methods.interpolant import Interpolant
+from ..._tracing.lanes import where_needed
 from ..._tracing.rewrites.switches import has_roots_of_state, is_defined_everywhere
 from ..._types import Mask, Time
-from ..problem import Problem, where_needed
+from ..problem import Problem
 from ..state import State, Stop
 from . import watching
 

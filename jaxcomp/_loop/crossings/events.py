@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from ..._control.controller import Proposal, resolution
 from ..._tracing.function import Function
+from ..._tracing.lanes import select, where_needed
 from ..._tracing.rewrites.switches import can_rest
 from ..._types import FlatState, Mask, Time
-from ..problem import FINAL_STOP, Problem, select, where_needed
+from ..problem import FINAL_STOP, Problem
 from ..state import Crossing, Decision, EventState, RootState, Segment, State, Stop
 from ..status import Status
 from .roots import tie

@@ -7,13 +7,14 @@ from jax import Array, lax
 
 from ..._control.controller import Proposal
 from ..._methods.interpolant import Interpolant
+from ..._tracing.lanes import select
 from ..._types import Mask, Time
-from ..problem import FINAL_STOP, Problem, select
+from ..problem import FINAL_STOP, Problem
 from ..proposing import judge
 from ..state import Crossing, State, Stop
 from ..status import RUNNING
 from ..stepping import interpolant_where
-from . import edges, events, root_times, roots, switching, watching
+from . import edges, events, grazing, root_times, roots, switching, watching
 from .edges import may_end_at_root
 
 
@@ -81,10 +82,12 @@ def _search(
     is_final = (stop.event == FINAL_STOP) & (crossing.t == stop.time)
     is_moot = is_final & ~jnp.any(crossing.crossed & rows.is_event, axis=0)
     crossing = select(is_moot, Crossing.none(t_end, problem.num_margins), crossing)
-    if problem.derivative_order:
-        is_instant = watching.is_instant(state.t, t_end, crossing)
-        return root_times.one_at_a_time(crossing, is_instant, rows.is_event)
-    return crossing
+    if interpolant is not None and problem.modes_where(lambda switch: switch.on_state).any():
+        crossing = grazing.with_dead_bands(problem, state, interpolant, crossing)
+    if not problem.derivative_order:
+        return crossing
+    is_instant = watching.is_instant(state.t, t_end, crossing)
+    return root_times.one_at_a_time(crossing, is_instant, rows.is_event)
 
 
 def _rows(problem: Problem) -> roots.Rows:

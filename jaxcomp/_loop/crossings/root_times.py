@@ -39,7 +39,7 @@ def with_derivatives(
     if not order:
         return crossing.t
     has_root = jnp.any(crossing.smooth, axis=0)
-    first = _first(jnp.where(has_root, crossing.smooth, crossing.crossed))
+    first = _first(jnp.where(has_root, crossing.smooth, crossing.crossed & (crossing.bands == 0)))
 
     def margin(t: Time) -> Array:
         return jnp.sum(jnp.where(first, margins(t), 0), axis=0)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._control.controller import resolution
-from ..problem import select
+from ..._tracing.lanes import select
 from ..state import Crossing
 
 Margins = Callable[[Array], Array]  # (lanes,) -> (margins, lanes)
@@ -146,7 +146,9 @@ def _crossing_at(
     blur = jnp.max(jnp.where(crossed & (right.slope < 0), right.value / right.slope, 0), axis=0)
     anchor = jnp.where(jnp.any(ends, axis=0), approach[0], right.t)
     found, deferred = jnp.any(decides, axis=0), jnp.zeros_like(crossed)
-    return Crossing(found, right.t, crossed, smooth | ends, deferred, blur, anchor)
+    return Crossing(
+        found, right.t, crossed, smooth | ends, deferred, jnp.zeros_like(right.value), blur, anchor
+    )
 
 
 def _differs(left: _Sample, other: _Sample, rows: Rows) -> Array:

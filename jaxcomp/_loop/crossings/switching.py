@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._tracing.lanes import select, where_needed
 from ..._types import FlatState, Mask, Time
-from ..problem import Problem, select, where_needed
+from ..problem import Problem
 from ..state import Decision, Segment, SwitchState
 from .roots import tie
 
@@ -27,8 +28,9 @@ def start(problem: Problem, t: Time, y: FlatState) -> SwitchState | None:
     modes, zero = _refreshed(problem, t, y, problem.free_modes()), jnp.zeros(t.shape, jnp.int32)
     may_blur = y.dtype == jnp.float32 and not _on_state(problem).all()
     last_jump = (t, jnp.zeros_like(y)) if may_blur else None
+    bands = jnp.zeros_like(modes) if _on_state(problem).any() else None
     return SwitchState(
-        modes, jnp.zeros(modes.shape, bool), zero, zero > 0, zero, last_jump, zero > 0
+        modes, jnp.zeros(modes.shape, bool), zero, zero > 0, zero, last_jump, zero > 0, bands
     )
 
 
@@ -40,7 +42,10 @@ def margins(problem: Problem, switches: SwitchState, t: Time, y: FlatState) -> A
     is_wrong = ~is_free & (actual != modes)
     are_wrong = jnp.stack([is_wrong & ~(below > above), is_wrong & (below > above)])
     both = jnp.where(is_free, 1, jnp.stack([below, above]))
-    return _with_sign(both, are_wrong).reshape(-1, len(t))
+    signed = _with_sign(both, are_wrong)
+    if switches.bands is not None:
+        signed = jnp.where(abs(both) < switches.bands, both + switches.bands, signed)
+    return signed.reshape(-1, len(t))
 
 
 @jax.custom_jvp
@@ -88,6 +93,10 @@ def update(
     modes = where_needed(changed, flip, old.modes)
     is_free = jnp.where(decision.accepted, False, old.is_free | is_stuck)
     new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
+    if old.bands is not None:
+        bands = jnp.maximum(*jnp.split(decision.crossing.bands[events:], 2))
+        kept = jnp.where(changed & ~jnp.any(bands > 0, axis=0), 0, old.bands)
+        new = new._replace(bands=jnp.maximum(bands, kept))
     new = _after_crossing(problem, old, new, decision, segment, crossed, is_stalled)
     return new, changed | (is_free != old.is_free)
 

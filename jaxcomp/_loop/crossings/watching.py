@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from ..._control.controller import resolution
 from ..._methods.interpolant import Interpolant
+from ..._tracing.lanes import select
 from ..._types import FlatState, Mask, Time
-from ..problem import Problem, select
+from ..problem import Problem
 from ..state import Crossing, Decision, EventState, Segment, State, Stop
 from ..status import Status
 from . import events, switching

@@ -17,7 +17,7 @@ from ..._tracing.lanes import select
 from ..tableau import Tableau
 from .collocation import predictor
 from .newton_matrix import NewtonMatrix
-from .numbers import Number, constant, mix, part, zeros_like
+from .numbers import RealOrPair, constant, mix, part, zeros_like
 
 _MAX_EXTRAPOLATION = 8.0  # in lengths of the last step
 _MAX_SIZE_WITHOUT_REUSE = 16
@@ -26,19 +26,19 @@ _MAX_STEP_CHANGE = 0.2
 _MAX_RATE = 0.2
 
 
-class Stages(eqx.Module, Generic[Number]):
+class Stages(eqx.Module, Generic[RealOrPair]):
     """Of the last step or substep."""
 
-    z: Number
-    h: Number
+    z: RealOrPair
+    h: RealOrPair
     rate: Array  # of its Newton iteration
 
     @classmethod
-    def none(cls, tableau: Tableau, y: Array, h: Number) -> Stages[Number]:
+    def none(cls, tableau: Tableau, y: Array, h: RealOrPair) -> Stages[RealOrPair]:
         z = jnp.zeros((len(tableau.b), *y.shape), y.dtype)
         return cls(jax.tree.map(lambda _: z, h), zeros_like(h), jnp.ones_like(real_part(h)))
 
-    def extrapolated(self, tableau: Tableau, h: Number, nodes: np.ndarray) -> Number:
+    def extrapolated(self, tableau: Tableau, h: RealOrPair, nodes: np.ndarray) -> RealOrPair:
         """A guess at the increments to the given fractions of the next step."""
         near = jnp.abs(real_part(h)) < _MAX_EXTRAPOLATION * jnp.abs(real_part(self.h))
         x = select(near, h / self.h, zeros_like(h)) * constant(nodes[:, None, None], h)
@@ -49,14 +49,14 @@ class Stages(eqx.Module, Generic[Number]):
         return select(near, guess, zeros_like(guess))
 
 
-class History(eqx.Module, Generic[Number]):
-    last: Stages[Number]
+class History(eqx.Module, Generic[RealOrPair]):
+    last: Stages[RealOrPair]
     matrix: NewtonMatrix | None  # None for a small system, where a new one costs less than it saves
 
     @classmethod
     def empty(
-        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Number
-    ) -> History[Number]:
+        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: RealOrPair
+    ) -> History[RealOrPair]:
         """`h` only says whether the steps will be real or complex."""
         matrix = None
         if len(y) > _MAX_SIZE_WITHOUT_REUSE:
@@ -65,7 +65,7 @@ class History(eqx.Module, Generic[Number]):
         return cls(Stages.none(tableau, y, h), matrix)
 
     def newton_matrix(
-        self, tableau: Tableau, field: Field, t: Array, y: Array, h: Number
+        self, tableau: Tableau, field: Field, t: Array, y: Array, h: RealOrPair
     ) -> NewtonMatrix:
         """The matrix for a step h, or for h and then its conjugate."""
         field, t, y, h = lax.stop_gradient((field, t, y, h))
@@ -89,5 +89,5 @@ class History(eqx.Module, Generic[Number]):
             jnp.any(stale), lambda: select(stale, renew(), self.matrix), lambda: self.matrix
         )
 
-    def followed_by(self, last: Stages[Number], matrix: NewtonMatrix) -> History[Number]:
+    def followed_by(self, last: Stages[RealOrPair], matrix: NewtonMatrix) -> History[RealOrPair]:
         return History(last, None if self.matrix is None else matrix)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from ..._tracing.continuation import Pair
 from ..._tracing.lanes import select
-from .numbers import Number, magnitude, part, reshape, shape_of, zeros_like
+from .numbers import RealOrPair, magnitude, part, reshape, shape_of, zeros_like
 
 _MAX_INVERTED_ROWS = 48  # in all the matrices of a lane together
 
@@ -28,30 +28,32 @@ class LU(NamedTuple):
     permutation: Array
 
 
-def jacobian(fn: Callable[[Number], Number], x: Number) -> Number:
+def jacobian(fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair) -> RealOrPair:
     """The matrix `(1, n, n, lanes)` of an analytic function of `(..., lanes)`, with n in all."""
     *shape, lanes = shape_of(x)
     size, dtype = int(np.prod(shape)), magnitude(x).dtype
 
-    def column(unit: Array) -> Number:
+    def column(unit: Array) -> RealOrPair:
         unit = jnp.broadcast_to(unit.reshape(*shape, 1), shape_of(x))
         return jax.jvp(fn, (x,), (Pair(unit, 0 * unit) if isinstance(x, Pair) else unit,))[1]
 
     return reshape(jax.vmap(column)(jnp.eye(size, dtype=dtype)), (1, size, size, lanes))
 
 
-def solve_linearised(fn: Callable[[Number], Number], x: Number, b: Number) -> Number:
+def solve_linearised(
+    fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair, b: RealOrPair
+) -> RealOrPair:
     """Solve with the whole derivative of `fn` at x."""
-    matrix: Number = jacobian(fn, x)
+    matrix: RealOrPair = jacobian(fn, x)
     return reshape(solve(factorise(matrix), reshape(b, (1, *shape_of(matrix)[2:]))), shape_of(b))
 
 
-def times(matrix: Array | Pair, x: Number) -> Number:
+def times(matrix: Array | Pair, x: RealOrPair) -> RealOrPair:
     terms = matrix * part(x, np.s_[:, :, None])
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1).sum(axis=0), terms)
 
 
-def factorise(matrix: Number) -> Number | LU:
+def factorise(matrix: RealOrPair) -> RealOrPair | LU:
     count, size, _, _ = shape_of(matrix)
     if 0 < count * size <= _MAX_INVERTED_ROWS:
         return _inverse(matrix)
@@ -59,7 +61,7 @@ def factorise(matrix: Number) -> Number | LU:
     return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
 
 
-def solve(factors: Number | LU, b: Number) -> Number:
+def solve(factors: RealOrPair | LU, b: RealOrPair) -> RealOrPair:
     if not isinstance(factors, LU):
         return times(factors, b)
     triangles = jnp.swapaxes(factors.triangles, 1, 3)
@@ -73,12 +75,14 @@ def _native(x: Array | Pair) -> Array:
     return lax.complex(x.re, x.im) if isinstance(x, Pair) else x
 
 
-def _inverse(matrix: Number) -> Number:
+def _inverse(matrix: RealOrPair) -> RealOrPair:
     """Gauss-Jordan elimination in place, with partial pivoting. Rows move only at the end."""
     count, size, _, lanes = shape_of(matrix)
     index = lax.broadcasted_iota(jnp.int32, (count, size, lanes), 1)
 
-    def eliminate(carry: tuple[Number, Array], k: Array) -> tuple[tuple[Number, Array], Array]:
+    def eliminate(
+        carry: tuple[RealOrPair, Array], k: Array
+    ) -> tuple[tuple[RealOrPair, Array], Array]:
         m, turns = carry  # a row's turn is the column that it was the pivot of
         column = jax.tree.map(lambda x: _column(x, k), m)
         merit = jnp.where(turns < 0, lax.stop_gradient(magnitude(column)), -1)
@@ -102,6 +106,6 @@ def _column(matrix: Array, k: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False, allow_negative_indices=False)
 
 
-def _take(x: Number, index: Array, axis: int) -> Number:
+def _take(x: RealOrPair, index: Array, axis: int) -> RealOrPair:
     take = functools.partial(jnp.take_along_axis, mode="clip", wrap_negative_indices=False)
     return jax.tree.map(lambda leaf: take(leaf, index, axis), x)

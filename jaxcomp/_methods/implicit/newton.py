@@ -11,9 +11,9 @@ from jax import Array, lax
 from ..._tracing.lanes import largest, select
 from ..._types import FlatState, Mask
 from .linear import solve_linearised
-from .numbers import Number, magnitude, shape_of, zeros_like
+from .numbers import RealOrPair, magnitude, shape_of, zeros_like
 
-Map = Callable[[Number], Number]
+Map = Callable[[RealOrPair], RealOrPair]
 
 # The error left by the iteration, in tolerances. It adds up over steps, and the estimates see it.
 _TARGET = 0.01
@@ -30,8 +30,8 @@ _PATIENT = Patience(iterations=40, setbacks=3)
 _LAST_RESORT = Patience(iterations=60, setbacks=30)
 
 
-class Root(NamedTuple, Generic[Number]):
-    z: Number  # (stages, size, lanes)
+class Root(NamedTuple, Generic[RealOrPair]):
+    z: RealOrPair  # (stages, size, lanes)
     converged: Mask
     rate: Array  # the second correction over the first
 
@@ -44,18 +44,22 @@ class Accuracy(NamedTuple):
     settles: bool = False  # whether corrections that stall within `scale` will do
 
 
-class _Progress(NamedTuple, Generic[Number]):
-    root: Root[Number]
+class _Progress(NamedTuple, Generic[RealOrPair]):
+    root: Root[RealOrPair]
     going: Mask
-    last_change: Number
+    last_change: RealOrPair
     last_size: Array
     setbacks: Array
     iteration: Array
 
 
 def find_root(
-    residual: Map[Number], solve: Map[Number], guess: Number, accuracy: Accuracy, insist: bool
-) -> Root[Number]:
+    residual: Map[RealOrPair],
+    solve: Map[RealOrPair],
+    guess: RealOrPair,
+    accuracy: Accuracy,
+    insist: bool,
+) -> Root[RealOrPair]:
     """By the simplified method, with `solve` standing for the inverse of the derivative.
 
     If we `insist`, the lanes where that fails start again from zero with the full method.
@@ -67,7 +71,7 @@ def find_root(
     if not insist or stages * size > _MAX_FULL_SIZE:
         return root
 
-    def full_correction(z: Number) -> Number:
+    def full_correction(z: RealOrPair) -> RealOrPair:
         return solve_linearised(residual, z, residual(z))
 
     failed = wanted & ~root.converged
@@ -76,13 +80,17 @@ def find_root(
 
 
 def _iterate(
-    correction: Map[Number], guess: Number, accuracy: Accuracy, patience: Patience, wanted: Mask
-) -> Root[Number]:
+    correction: Map[RealOrPair],
+    guess: RealOrPair,
+    accuracy: Accuracy,
+    patience: Patience,
+    wanted: Mask,
+) -> Root[RealOrPair]:
     offset, scale, settles = accuracy
     info = jnp.finfo(offset.dtype)
     negligible = info.tiny if scale is None else _TARGET * scale + info.tiny
 
-    def improve(old: _Progress[Number]) -> _Progress[Number]:
+    def improve(old: _Progress[RealOrPair]) -> _Progress[RealOrPair]:
         change = last_change = correction(old.root.z)
         if settles:  # go halfway back from outside the field's domain
             is_inside = jnp.all(jnp.isfinite(magnitude(change)), axis=(0, 1))

@@ -21,7 +21,7 @@ from ..._tracing.field import Field
 from ..._types import Mask
 from ..tableau import Tableau
 from . import linear
-from .numbers import Number, complex_constant, complex_mix, part
+from .numbers import RealOrPair, complex_constant, complex_mix, part
 
 _MAX_CONDITION = 1e4  # of the eigenvectors; it multiplies the round-off in each correction
 
@@ -60,7 +60,7 @@ class NewtonMatrix(eqx.Module):
     def splitting(self) -> Splitting:
         return _split(self.tableau, not isinstance(self.h, Pair))
 
-    def solve(self, h: Number, residual: Number) -> Number:
+    def solve(self, h: RealOrPair, residual: RealOrPair) -> RealOrPair:
         """A and J are real, so the same factors serve the conjugate step."""
         if not isinstance(h, Pair):
             return self._solve(residual).re

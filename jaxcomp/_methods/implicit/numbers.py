@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..._tracing.continuation import Pair
 from ..._tracing.lanes import Tree
 
-Number = TypeVar("Number", Array, Pair)  # real throughout, or complex throughout
+RealOrPair = TypeVar("RealOrPair", Array, Pair)  # real throughout, or complex throughout
 Index: TypeAlias = int | slice | None | tuple[int | slice | None, ...]
 
 
@@ -28,11 +28,11 @@ def shape_of(x: Array | Pair) -> tuple[int, ...]:
     return jax.tree.leaves(x)[0].shape
 
 
-def reshape(x: Number, shape: tuple[int, ...]) -> Number:
+def reshape(x: RealOrPair, shape: tuple[int, ...]) -> RealOrPair:
     return jax.tree.map(lambda leaf: leaf.reshape(shape), x)
 
 
-def zeros_like(x: Number) -> Number:
+def zeros_like(x: RealOrPair) -> RealOrPair:
     return jax.tree.map(jnp.zeros_like, x)
 
 
@@ -50,7 +50,7 @@ def complex_constant(values: np.ndarray | complex, like: Array | Pair) -> Pair:
     return Pair(constant(values.real, like), constant(values.imag, like))
 
 
-def mix(matrix: np.ndarray, stages: Number) -> Number:
+def mix(matrix: np.ndarray, stages: RealOrPair) -> RealOrPair:
     """Apply a real matrix along the first axis of `(stages, size, lanes)`, in one fused loop."""
     terms = [x * constant(column, x) for x, column in _with_columns(stages, matrix)]
     return functools.reduce(operator.add, terms)
@@ -68,5 +68,5 @@ def _with_columns(stages: Tree, matrix: np.ndarray) -> Iterator[tuple[Tree, np.n
             yield part(stages, np.s_[j : j + 1]), column[:, None, None]
 
 
-def stage_sum(weights: np.ndarray, stages: Number) -> Number:
+def stage_sum(weights: np.ndarray, stages: RealOrPair) -> RealOrPair:
     return part(mix(weights[None], stages), 0)

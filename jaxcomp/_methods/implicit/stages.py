@@ -25,40 +25,40 @@ from ..tableau import Row, Tableau
 from .linear import solve_linearised
 from .newton import Accuracy, Map, Root, find_root
 from .newton_matrix import NewtonMatrix
-from .numbers import Number, constant, magnitude, mix, shape_of, stage_sum, zeros_like
+from .numbers import RealOrPair, constant, magnitude, mix, shape_of, stage_sum, zeros_like
 
 _MAX_DIRECT_SIZE = 64  # unknowns in all stages together; beyond this, derivatives are iterated for
 
 
-class StageEquations(eqx.Module, Generic[Number]):
+class StageEquations(eqx.Module, Generic[RealOrPair]):
     """For one step. `t`, `y` and `h` are all real or all complex."""
 
     tableau: Tableau = eqx.field(static=True)
     field: Field
-    t: Number
-    y: Number
-    h: Number
+    t: RealOrPair
+    y: RealOrPair
+    h: RealOrPair
 
-    def slopes(self, z: Number) -> Number:
+    def slopes(self, z: RealOrPair) -> RealOrPair:
         field = continued(self.field) if isinstance(z, Pair) else self.field
         return jax.vmap(field)(self.t + self.h * constant(self.tableau.c[:, None], z), self.y + z)
 
-    def residual(self, z: Number) -> Number:
+    def residual(self, z: RealOrPair) -> RealOrPair:
         return z - self.h * mix(np.array(self.tableau.a), self.slopes(z))
 
-    def weighted(self, weights: Row, z: Number) -> tuple[Number, Number | None]:
+    def weighted(self, weights: Row, z: RealOrPair) -> tuple[RealOrPair, RealOrPair | None]:
         """h Σ weight * slope, as what the increments give and what only the slopes can."""
         on_increments, on_slopes = _in_increments(self.tableau, weights)
         rest = self.h * stage_sum(on_slopes, self.slopes(z)) if on_slopes.any() else None
         return stage_sum(on_increments, z), rest
 
-    def end(self, root: Root[Number]) -> Number:
+    def end(self, root: Root[RealOrPair]) -> RealOrPair:
         """The state after the step. It is NaN where there is no root, which spares later work."""
         most, rest = self.weighted(self.tableau.b, root.z)
         y = self.y + (most if rest is None else most + rest)
         return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), y)
 
-    def end_defects(self, matrix: NewtonMatrix, root: Root[Number]) -> list[Pair]:
+    def end_defects(self, matrix: NewtonMatrix, root: Root[RealOrPair]) -> list[Pair]:
         """How far the field at an end without a stage is from what the stages suggest."""
         defects = []
         for x, gap, weights in unseen_ends(self.tableau) if has_kinks(self.field) else ():
@@ -72,11 +72,11 @@ class StageEquations(eqx.Module, Generic[Number]):
     def solve(
         self,
         matrix: NewtonMatrix,
-        guess: Number,
+        guess: RealOrPair,
         scale: FlatState | None,
         insist: bool,
         settles: bool = False,
-    ) -> Root[Number]:
+    ) -> Root[RealOrPair]:
         frozen, matrix, guess = lax.stop_gradient((self, matrix, guess))
         solve = functools.partial(matrix.solve, frozen.h)
         accuracy = Accuracy(magnitude(frozen.y), scale, settles)
@@ -86,7 +86,9 @@ class StageEquations(eqx.Module, Generic[Number]):
 
 
 @eqx.filter_custom_jvp
-def _as_root(equations: StageEquations[Number], matrix: NewtonMatrix, z: Number) -> Number:
+def _as_root(
+    equations: StageEquations[RealOrPair], matrix: NewtonMatrix, z: RealOrPair
+) -> RealOrPair:
     """The solution `z`, with its derivatives from the implicit function theorem."""
     # Reverse mode through a scan replaces this call by its body, and the derivatives of higher
     # order would be lost. Inside a checkpoint, a second copy of the rule survives.
@@ -99,8 +101,8 @@ def _as_root(equations: StageEquations[Number], matrix: NewtonMatrix, z: Number)
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
 def _as_root_jvp(
-    primals: tuple[StageEquations[Number], NewtonMatrix, Number], tangents: PyTree
-) -> tuple[Number, Number]:
+    primals: tuple[StageEquations[RealOrPair], NewtonMatrix, RealOrPair], tangents: PyTree
+) -> tuple[RealOrPair, RealOrPair]:
     (equations, matrix, _), z = primals, _as_root(*primals)
     _, push = eqx.filter_jvp(lambda moved: moved.residual(z), (equations,), tangents[:1])
     push = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, z, push)
@@ -109,7 +111,7 @@ def _as_root_jvp(
         return z, solve_linearised(equations.residual, z, push)
     solve = functools.partial(matrix.solve, lax.stop_gradient(equations.h))
 
-    def solve_transposed(b: Number) -> Number:
+    def solve_transposed(b: RealOrPair) -> RealOrPair:
         return jax.linear_transpose(solve, b)(b)[0]
 
     derivative = jax.linearize(equations.residual, z)[1]
@@ -120,7 +122,9 @@ def _as_root_jvp(
 _as_root.def_jvp(_as_root_jvp)
 
 
-def _refined(solve_roughly: Map[Number], multiply: Map[Number], b: Number) -> Number:
+def _refined(
+    solve_roughly: Map[RealOrPair], multiply: Map[RealOrPair], b: RealOrPair
+) -> RealOrPair:
     """Solve a linear system nearly to round-off, by the same iteration as the stages."""
     guess = solve_roughly(b)
     size = magnitude(guess).max(axis=0)

@@ -43,7 +43,7 @@ from .pair import Number, Pair, is_pair, lift, lift_if_float, on_axis_if_infinit
 def continued(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The analytic continuation of a real function of pytrees.
 
-    Number argument may be a `Pair`. Results that depend on none stay plain arrays.
+    Any argument may be a `Pair`. Results that depend on none stay plain arrays.
     """
     return lambda *args: _Continuation().call(fn, *args)
 
