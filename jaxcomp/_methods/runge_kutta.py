@@ -137,9 +137,10 @@ class Dop853(ExplicitRungeKutta):
         memory: Memory = None,
         scale: FlatState | None = None,
     ) -> Step:
-        """The blend counts on a smooth field, so across a kink the fifth-order estimate stands."""
+        """The blend counts on a smooth field, so across a kink each estimate stands alone."""
         step = super().step(field, t, y, tau, memory, scale)
-        unblended = step.estimates[:1] if has_kinks(field) else ()
+        fifth, third = step.estimates  # either may vanish by chance, by where the kink lies
+        unblended = (fifth, 0.1 * third) if has_kinks(field) else ()
         at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
         return step._replace(estimates=step.estimates + at_kinks)
 
