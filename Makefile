@@ -5,7 +5,7 @@ VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2
 PROGRAMS ?= 2000
 ENV = .venv-$(VERSION)
 
-.PHONY: demo test test-tracing fuzz bench paper
+.PHONY: demo test test-tracing test-sample fuzz bench paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -17,8 +17,12 @@ test: $(ENV)-dev/installed
 	$(<D)/bin/mypy
 	$(<D)/bin/pytest -q -n auto --dist worksteal
 
-test-tracing: $(ENV)-test/installed
+test-tracing: $(ENV)-dev/installed
 	$(<D)/bin/pytest -q -n auto tests/tracing --ignore-glob='*/test_fields*'
+
+# As users run it: with the compiler's optimisations on.
+test-sample: $(ENV)-dev/installed
+	XLA_FLAGS= $(<D)/bin/pytest -q -n auto --dist worksteal --sample 16
 
 fuzz: $(ENV)-test/installed
 	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)

@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from importlib.metadata import version
 
@@ -15,3 +16,14 @@ import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", type=int, metavar="N", help="run one in N of each file's tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Evenly spaced tests, and at least one from each file."""
+    if spacing := config.getoption("sample"):
+        files = [list(tests) for _, tests in itertools.groupby(items, lambda item: item.path)]
+        items[:] = [x for tests in files for x in tests[min(spacing, len(tests)) // 2 :: spacing]]

@@ -37,7 +37,9 @@ class Adaptive(Controller):
     def start(self, t: Time, y: FlatState, slope: FlatState) -> AdaptiveState:
         length = self._first_step(y, slope) if self.dt0 is None else self.dt0
         unknown = jnp.zeros_like(t)
-        return AdaptiveState(self._bounded(length, t), unknown, unknown, unknown)
+        return AdaptiveState(
+            self._bounded(length, t), unknown, unknown.astype(jnp.float32), unknown
+        )
 
     def _first_step(self, y: FlatState, slope: FlatState) -> Array:
         """Take `y / slope` as the time scale, and the error as a power of the step over it."""
@@ -58,8 +60,10 @@ class Adaptive(Controller):
         length = jnp.abs(proposal.t_end - proposal.t)
         error = self._error(proposal, length)
         accepted = error <= 1
-        log_room = jnp.log(jnp.clip(error, 1e-30, 1e30)) * (-1 / self.estimate_order)
-        room = jnp.exp(log_room)
+        # A step's length needs few digits, and in float32 these functions cost far less.
+        log_room = jnp.log(jnp.clip(error.astype(jnp.float32), 1e-30, 1e30))
+        log_room *= -1 / self.estimate_order
+        room = jnp.exp(log_room).astype(length.dtype)
         # Where the ideal step is shrinking, expect it to go on doing so (after Gustafsson, 1994).
         ideal = jnp.where(accepted & (room < _MAX_FACTOR), length * room, 0)
         trend = jnp.where((ideal > 0) & (ideal < state.ideal), ideal / state.ideal, 1)
@@ -122,7 +126,8 @@ def _damped(factor: Array, log_room: Array, last_log_room: Array, trend: Array) 
     and steps that ignore this swing about the edge of stability and keep overshooting it.
     """
     integral, proportional = math.log(_SAFETY) + log_room, log_room - last_log_room
-    damped = jnp.minimum(jnp.exp(0.25 * integral + 0.4 * proportional) * (1 + trend) / 2, 1.2)
+    damped = jnp.exp(0.25 * integral + 0.4 * proportional).astype(trend.dtype)
+    damped = jnp.minimum(damped * (1 + trend) / 2, 1.2)
     # A steep trend is the solution's own doing, and has to be followed.
     return jnp.where(trend > 0.85, damped, jnp.minimum(damped, factor))
 
