@@ -2,6 +2,7 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import analysis, problems
 from ._composition.composed import compose
@@ -52,8 +53,12 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`jaxcomp.plot` loads on first use, because matplotlib is optional."""
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if TYPE_CHECKING:  # which would take any misspelt name for a module
+    from . import plot as plot
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        """`jaxcomp.plot` loads on first use, because matplotlib is optional."""
+        if name == "plot":
+            return importlib.import_module(".plot", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,12 +15,14 @@ Args: TypeAlias = PyTree  # which may also hold anything that is not an array
 RealLike: TypeAlias = float | np.floating | np.integer | np.ndarray | Array  # one real number
 TimesLike: TypeAlias = RealLike | Sequence[RealLike]
 SpanLike: TypeAlias = Sequence[RealLike] | np.ndarray | Array  # (t0, t1)
-VectorField: TypeAlias = Callable[[Array, Y, Args], Y]
+# A time is traced, but people annotate it as they please.
+StateFunction: TypeAlias = Callable[[Any, Y, Args], PyTree]
+VectorField: TypeAlias = Callable[[Any, Y, Args], Y]
 
 # An array whose value is known while tracing, or may not be.
 AnyArray: TypeAlias = np.ndarray | Array
 
-# Below the front, the members of a block lie along the last axis, the lanes.
+# In the loop, the members of a block lie along the last axis, the lanes.
 FlatState: TypeAlias = Array  # (size, lanes)
 Time: TypeAlias = Array  # (lanes,): a time, or the length of a step
 Mask: TypeAlias = Array  # (lanes,) of bool

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._front.inputs.options import Options
+from ._front.inputs.options import Options, listing_options
 from ._front.results.solution import Solution
 from ._front.solve import solve
 from ._types import AnyArray, Args, RealLike, TimesLike, VectorField, Y
@@ -38,6 +38,7 @@ class Problem:
     exact: Exact | None = None
     invariant: Callable[[Y], RealLike] | None = None
 
+    @listing_options
     def solve(self, *, throw: bool = True, **options: Unpack[Options]) -> Solution:
         """`jaxcomp.solve` on this problem."""
         return solve(self.f, self.span, self.y0, self.args, throw=throw, **options)

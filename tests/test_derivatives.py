@@ -141,6 +141,19 @@ def test_every_input_has_its_derivative_where_steps_are_stored(mode, options):
     np.testing.assert_allclose(found, jax.grad(lambda x: exact(*x))(point), rtol=1e-6)
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_value_saved_at_t0_ignores_a_stop_and_a_dose_there(mode):
+    def saved(x):
+        t0, t, stop, lag = x
+        dose = jc.Event(at=[lag], jump=lambda t, y, k: y + 2)
+        options = {"saveat": [t], "stops": [stop], "events": dose, "dense": True, "max_steps": 99}
+        sol = jc.solve(decay, (t0, 0.1), 1, 3, method=jc.BS3(), rtol=1e-4, **options)
+        return jnp.array([sol.ys[0], sol(t0)])
+
+    expected = [[3, -3, 0, 0], [0, 0, 0, 0]]
+    np.testing.assert_allclose(jax.jit(mode(saved))(jnp.zeros(4)), expected, atol=1e-12)
+
+
 def test_stored_steps_and_dense_output_are_differentiable():
     def results(k):
         sol = jc.solve(decay, (0, 2), 1, k, dense=True, saveat="steps", max_steps=999, **CHEAP)

@@ -40,8 +40,8 @@ def _used(cotangent: Array | None, where: Array | bool = True) -> Array | bool:
     return jnp.any(used, axis=tuple(range(used.ndim - 1)))
 
 
-def seed(task: Pullback, last: State) -> Cotangents:
-    problem, given = task.problem, task.given
+def seed(pullback: Pullback, last: State) -> Cotangents:
+    problem, given = pullback.problem, pullback.given
     failed = last.status > Status.EVENT
     counted = ~failed
     for cotangent in jax.tree.leaves(given):
@@ -50,7 +50,7 @@ def seed(task: Pullback, last: State) -> Cotangents:
     return Cotangents(
         t=jnp.where(counted, given.t, 0),
         y=jnp.where(counted, given.last_y + jnp.where(failed, 0, given.y), 0),
-        params=[jnp.zeros_like(x) for x in leaves_at(problem, task.positions)],
+        params=[jnp.zeros_like(x) for x in leaves_at(problem, pullback.positions)],
         stop_times=jnp.zeros((len(problem.stop_times), *lanes), last.t.dtype),
         save_times=None if saves is None else jnp.zeros((len(saves.ts), *lanes), last.t.dtype),
         pending_saves=None if saves is None else _num_saved(problem, last),
@@ -64,9 +64,9 @@ def _num_saved(problem: Problem, last: State) -> Array:
     return jnp.sum(reached & last.started, axis=0, dtype=jnp.int32)
 
 
-def is_spoiled(task: Pullback, last: State) -> Array:
+def is_spoiled(pullback: Pullback, last: State) -> Array:
     """Lanes whose gradient is NaN, because it involves a result that was not reached."""
-    problem, given = task.problem, task.given
+    problem, given = pullback.problem, pullback.given
     assert problem.primal is not None
     used = _used(given.y)
     if problem.save_times is not None and given.ys is not None:

@@ -32,7 +32,7 @@ def pull_back(
     """The cotangents of the problem's leaves at `positions`."""
     places: PyTree = numbered(problem)
     of_functions = jax.tree.leaves(_functions(places))
-    task = Pullback(problem, tuple(p for p in positions if p in of_functions), given)
+    pullback = Pullback(problem, tuple(p for p in positions if p in of_functions), given)
 
     def advance(carry: tuple[State, Decision]) -> tuple[State, Decision]:
         return loop.iterate(problem, carry[0], probe)[:2]
@@ -41,10 +41,10 @@ def pull_back(
         lambda carry: jnp.any(carry[0].status == RUNNING),
         advance,
         _first(problem, probe),
-        lambda last: seed(task, last[0]),
-        lambda carry, later, found: _retreat(task, carry[0], later[1], found),
+        lambda last: seed(pullback, last[0]),
+        lambda carry, later, found: _retreat(pullback, carry[0], later[1], found),
     )
-    by_position = dict(zip(task.positions, found.params, strict=True))
+    by_position = dict(zip(pullback.positions, found.params, strict=True))
     by_position |= {
         places.t0: found.t,
         places.y0: found.y,
@@ -52,7 +52,7 @@ def pull_back(
     }
     if found.save_times is not None:
         by_position[places.save_times.ts] = found.save_times
-    leaves, spoiled = jax.tree.leaves(problem), is_spoiled(task, last)
+    leaves, spoiled = jax.tree.leaves(problem), is_spoiled(pullback, last)
     results = [by_position.get(p, jnp.zeros_like(leaves[p])) for p in positions]
     return [spoil(x, spoiled) for x in results]
 
@@ -70,26 +70,29 @@ def _first(problem: Problem, probe: Probe | None) -> tuple[State, Decision]:
     return state, Decision(no, zero, no, crossing, on_tangent, (no,) * len(problem.events))
 
 
-def _retreat(task: Pullback, state: State, decision: Decision, found: Cotangents) -> Cotangents:
+def _retreat(pullback: Pullback, state: State, decision: Decision, found: Cotangents) -> Cotangents:
     live = decision.accepted & found.counted
     return lax.cond(
-        jnp.any(live), lambda: _through_step(task, state, decision, live, found), lambda: found
+        jnp.any(live), lambda: _through_step(pullback, state, decision, live, found), lambda: found
     )
 
 
 def _through_step(
-    task: Pullback, state: State, decision: Decision, live: Mask, found: Cotangents
+    pullback: Pullback, state: State, decision: Decision, live: Mask, found: Cotangents
 ) -> Cotangents:
-    stop = next_stop(task.problem, state.next_stop)
-    needs_interpolant = live & _needs_interpolant(task.problem, state, decision, found)
+    stop = next_stop(pullback.problem, state.next_stop)
+    needs_interpolant = live & _needs_interpolant(pullback.problem, state, decision, found)
     problem, (state_in, decision_in, stop_time) = _stand_in(
-        task, live, (state, decision, stop.time)
+        pullback, live, (state, decision, stop.time)
     )
 
     def replay(
         t: Time, y: FlatState, stop_time: Time, params: list[Array]
     ) -> tuple[Time, FlatState, Interpolant | None, saving.Logs]:
-        varied, start = with_leaves(problem, task.positions, params), state_in._replace(t=t, y=y)
+        varied, start = (
+            with_leaves(problem, pullback.positions, params),
+            state_in._replace(t=t, y=y),
+        )
         t_end = jnp.where(decision_in.at_stop, stop_time, decision_in.t_end)
         segment = _replayed(varied, start, decision_in, t_end, needs_interpolant)
         return (
@@ -99,12 +102,12 @@ def _through_step(
             saving.log_entries(varied, segment),
         )
 
-    inputs = state_in.t, state_in.y, stop_time, leaves_at(problem, task.positions)
+    inputs = state_in.t, state_in.y, stop_time, leaves_at(problem, pullback.positions)
     (t_next, _, interpolant, entries), pull = jax.vjp(replay, *inputs)
     rows = saving.log_rows(entries, state, decision, t_next)
-    of_entries = jax.tree.map(_read_logged, task.given.logs, rows)
+    of_entries = jax.tree.map(_read_logged, pullback.given.logs, rows)
     found, of_interpolant = _through_saves(
-        task._replace(problem=problem), state, live, interpolant, found
+        pullback._replace(problem=problem), state, live, interpolant, found
     )
     of_results = masked(live, (found.t, found.y, of_interpolant, of_entries))
     t, y, of_stop, params = pull(of_results)
@@ -159,15 +162,15 @@ def _is_in_step(problem: Problem, state: State, pending: Array) -> Array:
 
 
 def _through_saves(
-    task: Pullback, state: State, live: Mask, interpolant: Interpolant | None, found: Cotangents
+    pullback: Pullback, state: State, live: Mask, interpolant: Interpolant | None, found: Cotangents
 ) -> tuple[Cotangents, Interpolant | None]:
-    problem, saves, given = task.problem, task.problem.save_times, task.given.ys
+    problem, saves, given = pullback.problem, pullback.problem.save_times, pullback.given.ys
     of_interpolant = jax.tree.map(jnp.zeros_like, interpolant)
     if saves is None or interpolant is None or given is None:
         return found, of_interpolant
 
     def saved(t: Time, interpolant: Interpolant, params: list[Array]) -> Array:
-        return with_leaves(problem, task.positions, params).observed(
+        return with_leaves(problem, pullback.positions, params).observed(
             t, saving.on_interpolant(interpolant, t)
         )
 
@@ -176,7 +179,7 @@ def _through_saves(
         assert found.pending_saves is not None
         index, pending = found.pending_saves - 1, found.pending_saves - due
         t = jnp.where(due, read_rows(saves.ts, index), interpolant.t)
-        _, pull = jax.vjp(saved, t, interpolant, leaves_at(problem, task.positions))
+        _, pull = jax.vjp(saved, t, interpolant, leaves_at(problem, pullback.positions))
         of_t, more, params = pull(masked(due, read_rows(given, read_rows(saves.rows, index))))
         found = found._replace(
             params=accumulate(due, found.params, params),
@@ -190,10 +193,10 @@ def _through_saves(
     return lax.while_loop(lambda carry: jnp.any(carry[2]), pull_one, start)[:2]
 
 
-def _stand_in(task: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tree]:
+def _stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tree]:
     """Let a live lane stand in for the others, where their NaN would reach a shared parameter."""
-    problem = task.problem
-    if all(x.shape[-1] == len(live) for x in leaves_at(problem, task.positions)):
+    problem = pullback.problem
+    if all(x.shape[-1] == len(live) for x in leaves_at(problem, pullback.positions)):
         return problem, values
     donor = jnp.max(jnp.where(live, jnp.arange(len(live)), 0))
 

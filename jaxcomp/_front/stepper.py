@@ -51,8 +51,8 @@ def stepper(
         point = state.t, y, as_scalar(tau, "tau")
 
         def run(code: TracedCode) -> StepState:
-            program, leaves = compiled(_step, (code, bare, *point), code.variant.is_cached)
-            return program(leaves)
+            function, leaves = compiled(_step, (code, bare, *point), code.variant.is_cached)
+            return function(leaves)
 
         with without_debug_modes():
             after = run_code(run, Code(args, {("f", 0): f}, flow), y)

@@ -36,7 +36,7 @@ def integrate(problem: Problem, probe: Probe | None = None) -> saving.FlatSoluti
 def iterate(
     problem: Problem, state: State, probe: Probe | None, next_save: Array | None = None
 ) -> tuple[State, Decision, Segment, FlatState | None]:
-    """Attempt one step in every lane. Lanes that have finished stay as they are."""
+    """Propose one step in every lane. Lanes that have finished stay as they are."""
     stop, t_end, at_stop = aim(problem, state)
     proposal = propose(problem, state, t_end, probe)
     y_next, error = proposal.y_next, proposal.error

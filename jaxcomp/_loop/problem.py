@@ -79,7 +79,7 @@ class Problem(eqx.Module):
     observe: Function | None  # what to save, if not the state
     max_steps: Array
     status: Array  # RUNNING, unless the input is at fault
-    control: Controller  # late, since a replay adds to it, and must not move what is differentiated
+    control: Controller  # after all that is differentiated, since a replay adds leaves to it
     saves_steps: bool = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # of the stores for those two

@@ -25,7 +25,7 @@ class Logs(NamedTuple):
     """Tables that gain at most one row in an iteration."""
 
     steps: tuple[Array, Array] | None  # (t, observed y)
-    interpolants: tuple[Array, Interpolant] | None  # and the times that they reached
+    interpolants: tuple[Array, Interpolant] | None  # (t reached, interpolant)
     events: tuple[tuple[Array, Array], ...]  # (t, y) for each event
 
 

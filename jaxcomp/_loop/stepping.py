@@ -1,4 +1,4 @@
-"""The parts of an iteration: aim a step, draw the interpolant across it, and arrive."""
+"""The parts of an iteration: aim a step, interpolate across it, and find the segment it adds."""
 
 from __future__ import annotations
 
@@ -47,10 +47,22 @@ def interpolant_where(
     scale = lax.stop_gradient(problem.control.scale(state.y))
 
     def bulge() -> Array:
-        return method.interpolant(field, state.t, state.y, tau, y, scale, method.order).bulge
+        found = method.interpolant(field, state.t, state.y, tau, y, scale, method.order).bulge
+        if not problem.derivative_order or problem.save_times is None:
+            return found
+        return jnp.where(tau == 0, _taylor_terms(problem, state, len(found)), found)
 
     flat = jnp.zeros((method.interpolant_terms(method.order), *y.shape), y.dtype)
     return Interpolant(state.t, tau, state.y, y, lax.cond(jnp.any(needed), bulge, lambda: flat))
+
+
+def _taylor_terms(problem: Problem, state: State, count: int) -> Array:
+    """Of the solution, as far as the derivatives need them, and zeros after that."""
+    field, point = problem.field_in(state.events.held_modes), (state.t, state.y)
+    terms = [field(*point)]
+    if min(problem.derivative_order, count) > 1:
+        terms.append(jax.jvp(field, point, (jnp.ones_like(state.t), terms[0]))[1] / 2)
+    return jnp.stack(terms + [jnp.zeros_like(state.y)] * (count - len(terms)))
 
 
 def cut_short(

@@ -20,6 +20,7 @@ class Interpolant(NamedTuple):
     """The chord from `y` to `y_next`, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`.
 
     Here s is the fraction of the step. This form is exact at both ends and well conditioned.
+    A step of no length still has derivatives by t, so its `bulge` holds the Taylor coefficients.
     """
 
     t: Time
@@ -39,7 +40,10 @@ class Interpolant(NamedTuple):
             series = series + term * coefficient
         inner = s * (self.y_next - self.y + (1 - s) * series)
         # Each half is measured from its own end, so a constant component stays exactly constant.
-        return jnp.where(s < 0.5, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
+        y = jnp.where(s < 0.5, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
+        elapsed = jnp.where(empty, t - self.t, 0)
+        powers = (x * elapsed**k for k, x in enumerate(self.bulge[:2], 1))
+        return jnp.where(empty, sum(powers, self.y), y)
 
 
 def through_samples(

@@ -53,14 +53,14 @@ def solve_members(call: Call[Result]) -> Result:
 
 def run(call: Call[Result], fn: Callable[[Call[Result]], Result] = solve_members) -> Result:
     """`fn(call)`, compiled."""
-    program, leaves = compiled(fn, call, call.is_cached)
+    function, leaves = compiled(fn, call, call.is_cached)
     if call.stop_flag is None:
-        return program(leaves)
+        return function(leaves)
     if (call.progress or call.calls_host) and is_plain_cpu_call():
         # XLA runs such a program on the caller's thread, which would then see no signal.
-        executable = program.executable(leaves)
+        executable = function.executable(leaves)
         with workers(1) as submit:
             return submit(lambda: jax.block_until_ready(executable(*leaves)))()
-    result = program(with_waiting_cotangents(leaves))
+    result = function(with_waiting_cotangents(leaves))
     waited(result.status)
     return result

@@ -44,10 +44,10 @@ def solve_in_threads(call: Call[Result], result_size: int) -> Result:
     def chunk_at(start: int) -> Call[Result]:
         return quiet.with_members({i: x[start : start + size] for i, x in mapped.items()})
 
-    program, leaves = compiled(solve_members, chunk_at(0), call.is_cached)
-    shapes = _for_all(program.shapes(leaves), count)
+    function, leaves = compiled(solve_members, chunk_at(0), call.is_cached)
+    shapes = _for_all(function.shapes(leaves), count)
     refuse_oversize(shapes)
-    executable, whole = program.executable(leaves), jax.tree.map(aligned_empty, shapes)
+    executable, whole = function.executable(leaves), jax.tree.map(aligned_empty, shapes)
 
     def solve_chunk(start: int) -> Result:
         return jax.device_get(executable(*jax.tree.leaves(chunk_at(start))))

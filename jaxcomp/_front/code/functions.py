@@ -21,7 +21,7 @@ from .afresh import in_epoch
 
 UserFunction: TypeAlias = Callable[..., PyTree]
 Role: TypeAlias = tuple[str, int]  # "f", "save", "g" or "jump", and the number of its event
-Operands: TypeAlias = dict[int, Array]  # by position among the leaves of a `Code`
+ByPosition: TypeAlias = dict[int, Array]  # by position among the leaves of a `Code`
 
 
 class Code(NamedTuple):
@@ -65,7 +65,7 @@ class Skeleton(NamedTuple):
             kept[position] = None
         return cls(structure, tuple(kept))
 
-    def filled(self, operands: Operands) -> Code:
+    def filled(self, operands: ByPosition) -> Code:
         return self.structure.unflatten([operands.get(i, x) for i, x in enumerate(self.leaves)])
 
 

@@ -19,7 +19,7 @@ from ..._types import PyTree, Y
 from ..inputs.arrays import working_dtype
 from ..inputs.tables import Form, in_first_form_that_works, in_form
 from .capture import as_operand, capture, holes_for
-from .functions import Code, Operands, Role, Skeleton
+from .functions import ByPosition, Code, Role, Skeleton
 from .snapshot import snapshot
 from .variants import Variant, owned, variant_for
 
@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedCode:
-    given: Operands
+    given: ByPosition
     closed_over: list[Constant]
     variant: Variant = dataclasses.field(metadata={"static": True})
 
@@ -97,7 +97,7 @@ def _key(
     return state, layout.shapes, layout.dtypes, holes, types, settings()
 
 
-def _given(leaves: Sequence[object], holes: tuple[int, ...]) -> Operands:
+def _given(leaves: Sequence[object], holes: tuple[int, ...]) -> ByPosition:
     return {i: as_operand(leaves[i]) for i in holes}
 
 

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import equinox as eqx
-from jax import Array
 
 from ..._methods.method import positive_integer
-from ..._types import AnyArray, Args, RealLike, TimesLike, Y
+from ..._types import AnyArray, StateFunction, TimesLike
 from .arrays import as_times
 
 
@@ -26,8 +23,8 @@ class Event(eqx.Module):
             does, one more is a failure.
     """
 
-    g: Callable[[Array, Y, Args], RealLike] | None
-    jump: Callable[[Array, Y, Args], Y] | None
+    g: StateFunction | None
+    jump: StateFunction | None
     at: AnyArray | None
     direction: int = eqx.field(static=True)
     terminal: bool | int = eqx.field(static=True)
@@ -35,11 +32,11 @@ class Event(eqx.Module):
 
     def __init__(
         self,
-        g: Callable[[Array, Y, Args], RealLike] | None = None,
+        g: StateFunction | None = None,
         *,
         direction: int = 0,
         terminal: bool | int | None = None,
-        jump: Callable[[Array, Y, Args], Y] | None = None,
+        jump: StateFunction | None = None,
         at: TimesLike | None = None,
         keep: int | None = None,
     ) -> None:

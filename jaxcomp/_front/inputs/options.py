@@ -7,12 +7,10 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Literal, TypedDict, TypeVar
 
-from jax import Array
-
 from ..._composition.composed import compose
 from ..._methods.method import Method
 from ..._methods.runge_kutta import Dop853
-from ..._types import Args, PyTree, RealLike, TimesLike, Y
+from ..._types import PyTree, RealLike, StateFunction, TimesLike
 from .event import Event
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -26,16 +24,16 @@ class Options(TypedDict, total=False):
     dt0: RealLike | None
     dt_max: RealLike | None
     saveat: TimesLike | Literal["steps"] | None
-    save: Callable[[Array, Y, Args], PyTree] | None
+    save: StateFunction | None
     dense: bool
     stops: TimesLike | None
     events: Event | Sequence[Event] | None
-    max_steps: int | Array | None
+    max_steps: RealLike | None
     controller: Literal["adaptive", "paper"]
     progress: bool
 
 
-# Any other option is None unless given, which stands for no such thing or for a value below.
+# Any other option is None unless given, which leaves it out or takes a default below.
 _DEFAULTS = Options(dense=False, stops=(), events=(), controller="adaptive", progress=False)
 DEFAULT_METHOD = compose(Dop853())
 DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
@@ -48,9 +46,9 @@ _ALL: PyTree = dict.fromkeys(Options.__annotations__) | _DEFAULTS
 
 def with_defaults(options: Options) -> Options:
     for name in options.keys() - _ALL.keys():
-        close = difflib.get_close_matches(name, _ALL, 1)
-        advice = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(_ALL)}."
-        raise TypeError(f"Got an unexpected keyword argument {name!r}. {advice}")
+        close = difflib.get_close_matches(name, {*_ALL, "throw", "in_axes", "mesh"} - {name}, 1)
+        advice = f" Did you mean {close[0]!r}?" if close else ""
+        raise TypeError(f"Got an unexpected keyword argument {name!r}.{advice}")
     return _ALL | options
 
 

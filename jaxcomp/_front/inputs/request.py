@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._methods.method import Method, positive_integer
 from ..._tracing.jaxprs import is_traced
-from ..._types import AnyArray, Args, PyTree, SpanLike, VectorField, Y
+from ..._types import AnyArray, Args, PyTree, RealLike, SpanLike, VectorField, Y
 from ..code.functions import Code, Role, UserFunction, split_method
 from .arrays import as_real, as_scalar, as_times, is_number_list, working_dtype
 from .event import Event
@@ -156,14 +156,14 @@ def _events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
     return listed
 
 
-def _max_steps(max_steps: int | Array | None, y0: Y, stored: bool) -> int | Array:
+def _max_steps(max_steps: RealLike | None, y0: Y, stored: bool) -> int | Array:
     if max_steps is None and not stored:
         return DEFAULT_MAX_STEPS
     if max_steps is None:
         size = max(1, sum(x.size for x in jax.tree.leaves(y0)))
         return int(np.clip(DEFAULT_STORED_NUMBERS // size, 100, DEFAULT_STORED_STEPS))
-    if is_traced(max_steps) and not stored:
+    if isinstance(max_steps, Array) and is_traced(max_steps) and not stored:
         return max_steps
-    if isinstance(max_steps, float | np.ndarray | jax.Array) and max_steps % 1 == 0:
+    if isinstance(max_steps, float | np.floating | np.ndarray | Array) and max_steps % 1 == 0:
         max_steps = int(max_steps)
     return positive_integer(max_steps, "max_steps")

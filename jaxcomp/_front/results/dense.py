@@ -45,9 +45,9 @@ def _at_times(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Array
     # The times take the place of lanes. With no step taken, the rows hold only NaN.
     rows = jax.tree.map(lambda x: jnp.moveaxis(x[steps], 0, -1), dense.interpolants)
     interpolant = jax.tree.map(lambda x: jnp.where(num_steps > 0, x, 0), rows)
-    # The first interpolant begins after any jump at t0.
+    # The first interpolant begins after any jump at t0, and moves with the time of that jump.
     is_start = (ts == dense.t0) | (num_steps == 0)
+    ts = jnp.where(is_start, interpolant.t + (ts - dense.t0), ts)
     ys = on_interpolant(interpolant, ts) if dense.may_jump else interpolant(ts)
-    return jnp.where(
-        inside, jnp.where(is_start, dense.y0[:, None] + (ys - interpolant.y), ys), jnp.nan
-    )
+    ys = jnp.where(is_start, dense.y0[:, None] + (ys - interpolant.y), ys)
+    return jnp.where(inside, ys, jnp.nan)

@@ -19,7 +19,10 @@ class SolveError(RuntimeError):
 
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(f"{message} To get a status in place of this error, pass throw=False.")
-        self.solution = solution
+        self.solution, self._cause = solution, message
+
+    def __reduce__(self) -> tuple[type, tuple[str, Solution | None]]:
+        return type(self), (self._cause, self.solution)
 
 
 def checked(solution: Solution, throw: bool) -> Solution:

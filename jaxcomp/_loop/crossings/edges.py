@@ -34,9 +34,8 @@ def tangent_where(
 
     def end() -> Array:
         slope = problem.field_in(state.events.held_modes)(state.t, state.y)
-        return state.y + interpolant.tau * lax.stop_gradient(
-            slope
-        )  # its derivative may be singular
+        # Its derivative may be singular.
+        return state.y + interpolant.tau * lax.stop_gradient(slope)
 
     y_next = where_needed(lanes, end, interpolant.y_next)
     return interpolant._replace(y_next=y_next, bulge=jnp.where(lanes, 0, interpolant.bulge))

@@ -1,4 +1,4 @@
-"""Look for a crossing in an attempted step."""
+"""Look for a crossing in a proposed step."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .edges import may_end_at_root
 def land(
     problem: Problem, state: State, stop: Stop, proposal: Proposal, needs_interpolant: Mask
 ) -> tuple[Proposal, Interpolant, Crossing, Mask | None]:
-    """The proposal in the light of what was found, and where the tangent line stands in for it."""
+    """The amended proposal, its interpolant and crossing, and where it follows the tangent line."""
     t_end, y_next, running = proposal.t_end, proposal.y_next, state.status == RUNNING
     proposal = events.resolving_g(problem, state, proposal)
     accepted = running & judge(problem, state, proposal)[0]
@@ -93,6 +93,6 @@ def _search(
 def _rows(problem: Problem) -> roots.Rows:
     """A switch in time is landed on exactly, unless the field might be 0/0 right there."""
     is_risky = may_end_at_root(problem)
-    events = [True] * len(problem.roots)
-    steps_past = problem.by_margin(events, lambda switch: switch.on_state or is_risky)
-    return roots.Rows(problem.by_margin(events, lambda switch: False), steps_past)
+    of_events = [True] * len(problem.roots)
+    steps_past = problem.by_margin(of_events, lambda switch: switch.on_state or is_risky)
+    return roots.Rows(problem.by_margin(of_events, lambda switch: False), steps_past)

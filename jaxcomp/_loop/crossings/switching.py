@@ -78,9 +78,9 @@ def update(
 ) -> tuple[SwitchState, Array]:
     """The next state, and where the field has changed. A stuck step gets a last try, all free."""
     assert decision.crossing is not None
-    events = len(problem.roots)
+    num_events = len(problem.roots)
     crossed, deferred = (
-        _by_mode(x[events:]) for x in (decision.crossing.crossed, decision.crossing.deferred)
+        _by_mode(x[num_events:]) for x in (decision.crossing.crossed, decision.crossing.deferred)
     )
     # Anything else that happens may turn a harmless switch into a jump.
     is_quiet = ~changed | (is_stalled & jnp.any(crossed, axis=0))
@@ -94,7 +94,7 @@ def update(
     is_free = jnp.where(decision.accepted, False, old.is_free | is_stuck)
     new = old._replace(modes=modes, loose=loose, loose_for=loose_for, is_free=is_free)
     if old.bands is not None:
-        bands = jnp.maximum(*jnp.split(decision.crossing.bands[events:], 2))
+        bands = jnp.maximum(*jnp.split(decision.crossing.bands[num_events:], 2))
         kept = jnp.where(changed & ~jnp.any(bands > 0, axis=0), 0, old.bands)
         new = new._replace(bands=jnp.maximum(bands, kept))
     new = _after_crossing(problem, old, new, decision, segment, crossed, is_stalled)
