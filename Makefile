@@ -4,8 +4,9 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PROGRAMS ?= 2000
 ENV = .venv-$(VERSION)
+PYTEST = $(<D)/bin/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-tracing test-sample fuzz bench paper
+.PHONY: demo test test-slow test-tracing test-sample fuzz bench paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -15,14 +16,17 @@ test: $(ENV)-dev/installed
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
-	$(<D)/bin/pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(ENV)-dev/installed
+	$(PYTEST) -m slow
 
 test-tracing: $(ENV)-dev/installed
-	$(<D)/bin/pytest -q -n auto tests/tracing --ignore-glob='*/test_fields*'
+	$(PYTEST) -m "not slow" tests/tracing --ignore-glob='*/test_fields*'
 
 # As users run it: with the compiler's optimisations on.
 test-sample: $(ENV)-dev/installed
-	XLA_FLAGS= $(<D)/bin/pytest -q -n auto --dist worksteal --sample 16
+	XLA_FLAGS= $(PYTEST) -m "not slow" --sample 16
 
 fuzz: $(ENV)-test/installed
 	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)

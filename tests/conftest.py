@@ -3,6 +3,8 @@ import itertools
 import os
 from importlib.metadata import version
 
+import pytest
+
 # The tests spend their time tracing and compiling, and hardly any running. They also run side by
 # side, where idle BLAS threads would spin against each other.
 flags = ["--xla_backend_optimization_level=0"]
@@ -22,6 +24,7 @@ def pytest_addoption(parser):
     parser.addoption("--sample", type=int, metavar="N", help="run one in N of each file's tests")
 
 
+@pytest.hookimpl(trylast=True)  # after the selection by markers
 def pytest_collection_modifyitems(config, items):
     """Evenly spaced tests, and at least one from each file."""
     if spacing := config.getoption("sample"):

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PROGRAMS = Path(__file__).with_name("programs")
 
 
@@ -28,6 +30,7 @@ def check(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_several_devices():
     check(start("several_devices.py"))
 
@@ -39,5 +42,6 @@ def test_two_processes_on_loopback():
     check(*(start("one_of_two_hosts.py", number, port) for number in range(2)))
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_work_and_the_next_solve_runs():
     check(start("interrupted.py"))

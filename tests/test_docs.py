@@ -41,6 +41,7 @@ def test_the_interface_page_lists_every_public_name():
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_the_published_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     runpy.run_path(f"{ROOT}/examples/demo.py")["main"](tmp_path / "demo.png")
@@ -49,6 +50,7 @@ def test_the_demo_reaches_the_published_fit(tmp_path, monkeypatch, capsys):
     assert re.search(r"alpha +0\.54015\d \+/- 0\.059", printed) and (tmp_path / "demo.png").exists()
 
 
+@pytest.mark.slow
 def test_the_neural_example_learns(capsys):
     runpy.run_path(f"{ROOT}/examples/neural_ode.py")["main"](100)
     first, last = map(float, re.findall(r"error ([\d.]+)", capsys.readouterr().out))

@@ -44,6 +44,7 @@ def test_the_reported_case():
     [jc.compose(jc.RadauIIA(3)), jc.RadauIIA(3), jc.compose(jc.RK4())],
     ids=["composed Radau", "Radau", "composed"],
 )
+@pytest.mark.slow
 def test_resting_succeeds_and_leaving_fails(method):
     @jax.jit
     def solve(which, tol):

@@ -32,6 +32,7 @@ def test_two_close_roots_in_one_step():
     np.testing.assert_allclose(record.ts[:2], [4.9, 5.1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_root_at_the_start_does_not_fire_and_the_time_is_differentiable():
     def landing(v):
         return jc.solve(falling, (0, 10), [0, v], events=[jc.Event(height)], saveat=[1, 5], **CHEAP)
@@ -42,6 +43,7 @@ def test_a_root_at_the_start_does_not_fire_and_the_time_is_differentiable():
     assert jax.grad(lambda v: landing(v).t)(1.0) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_an_event_time():
     def time(k):
         return jc.solve(
@@ -204,6 +206,7 @@ def test_the_field_may_end_at_the_root(method):
     assert sol.status == jc.Status.EVENT and sol.t == pytest.approx(2 - 2 * np.log(2), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_root_where_the_field_ends():
     def time(y0):
         event = jc.Event(lambda t, y, a: y)
@@ -235,6 +238,7 @@ SHAPES_OF_G = {
 }
 
 
+@pytest.mark.slow
 def test_g_need_not_be_smooth():
     def times(c):
         events = [

@@ -30,6 +30,7 @@ def loss(p):
 @pytest.mark.parametrize(
     ("optimiser", "steps"), [(optax.adam(0.05), 600), (optax.lbfgs(), 20)], ids=["Adam", "L-BFGS"]
 )
+@pytest.mark.slow
 def test_optax(optimiser, steps):
     @jax.jit
     def update(p, state):
@@ -49,6 +50,7 @@ def test_levenberg_marquardt():
     np.testing.assert_allclose(fit.value, TRUTH, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_posterior():
     nuts = blackjax.nuts(lambda p: -loss(p) / (2 * NOISE**2), 0.005, jnp.ones(2))
 

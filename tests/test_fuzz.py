@@ -8,7 +8,9 @@ from fuzz import compare, truth
 from fuzz.grammar import OPERATIONS, ROUND, Program, written
 
 
-@pytest.mark.parametrize("seed", [0, 1, 45, 55])
+@pytest.mark.parametrize(
+    "seed", [45, 55, *(pytest.param(x, marks=pytest.mark.slow) for x in (0, 1))]
+)
 def test_random_programs_agree_with_scipy(seed):
     found = compare.check(seed)
     assert [detail for verdict, detail in found if verdict in compare.FAULTS] == []

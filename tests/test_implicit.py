@@ -141,6 +141,7 @@ def square(t, y, args):
     return y**2
 
 
+@pytest.mark.slow
 def test_second_derivatives_survive_reverse_mode_through_a_scan():
     def end(k):
         init, step = jc.stepper(lambda t, y, k: -k * y**2, jc.Gauss(2), k)

@@ -165,6 +165,7 @@ def test_progress_and_summary(capfd):
     assert "Reached t = 20000" in repr(sol) and len(repr(sol).splitlines()) == 3
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_float32_works_by_default():
     program = """
 import jax

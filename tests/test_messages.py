@@ -32,6 +32,7 @@ def test_a_fixed_step_goes_on_until_the_event():
     assert sol.t == pytest.approx(np.log(4), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_traced_end_may_be_infinite_either_way():
     def arrival(k, t1):
         return jc.solve(decay, (0, t1), 1, k, events=FALLS_TO_A_QUARTER, method=jc.BS3()).t

@@ -143,6 +143,7 @@ def test_a_change_gives_the_new_answer(kind, monkeypatch):
     assert not seen
 
 
+@pytest.mark.slow
 def test_every_kind_of_call_and_function_sees_a_change():
     model = Model()
 
@@ -266,6 +267,7 @@ def test_a_refusal_names_the_line_of_the_function_that_was_given():
             jc.solve(f, (0, 1), 1, method=jc.Taylor(2))
 
 
+@pytest.mark.slow
 def test_old_closures_are_let_go():
     alive = []
     for size in range(1, 41):

@@ -39,6 +39,7 @@ def test_the_notebooks_are_found():
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.slow
 def test_notebook_runs(name, tmp_path):
     notebook = read(name)
     stored_pictures = count_pictures(notebook)

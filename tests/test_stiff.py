@@ -118,6 +118,7 @@ def test_gradient_against_finite_differences():
     assert gradient @ nudge == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_large_system():
     size = 30
     matrix = 300 * np.eye(size, k=-1) - 500 * np.eye(size) + 200 * np.eye(size, k=1)

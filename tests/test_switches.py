@@ -94,6 +94,7 @@ def test_a_switch_behind_a_kink_keeps_its_time_when_another_coincides():
     np.testing.assert_allclose(jax.jacfwd(ends)(np.array([0.3, 0.3])), [1, 0], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_dose_lends_its_derivative_to_no_switch_that_coincides():
     def f(t, y, args):
         second = lax.top_k(jnp.array([t, jnp.floor(t), 1.0]) + 8, 2)[1][1]
@@ -250,6 +251,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 def test_every_kind_of_jump_has_the_derivative_by_its_threshold():
     def ends(c):
         def f(t, y, c):
@@ -264,6 +266,7 @@ def test_every_kind_of_jump_has_the_derivative_by_its_threshold():
 
 
 @pytest.mark.parametrize("spread", [0, 1e-13, 0.5])
+@pytest.mark.slow
 def test_any_number_of_thresholds(spread):
     value, slope = mean_of_cells(1.0, np.linspace(-spread, spread, 300))
     np.testing.assert_allclose([value, slope], [4, -2], rtol=1e-9)

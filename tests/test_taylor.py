@@ -133,6 +133,7 @@ def test_an_ensemble_with_shared_and_own_values():
 
 
 @pytest.mark.parametrize("order", [8, 50])
+@pytest.mark.slow
 def test_an_ensemble_of_array_states(order):
     rng = np.random.default_rng(0)
     a, y0 = rng.normal(size=(40, 40)) / 6, rng.uniform(1, 2, (3, 40))
@@ -151,6 +152,7 @@ def test_second_derivative_by_reverse_mode():
     assert jax.jacfwd(jax.grad(end))(1.0) == pytest.approx(4 * np.exp(-2), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_through_the_loop_over_orders():
     def end(k):
         f = lambda t, y, k: -k * y**3  # noqa: E731

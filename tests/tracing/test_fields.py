@@ -106,6 +106,7 @@ def test_the_fallback_meets_the_tolerance():
     np.testing.assert_allclose(jc.solve(f, (0, 5), y0, **TIGHT).y, by_scipy(f, 5, y0), atol=5e-9)
 
 
+@pytest.mark.slow
 def test_neural_ode():
     model = eqx.nn.MLP(3, 3, 16, 1, activation=nn.softplus, key=jax.random.key(0))
     y0 = np.array([1, -0.5, 0.3])

@@ -56,6 +56,7 @@ def end_of(f, y0, **options):
 
 
 @pytest.mark.parametrize("method", [None, jc.Tsit5()])
+@pytest.mark.slow
 def test_the_authors_rule_is_the_one_used(method):
     def f(t, y, k):
         return -jnp.stack([forward_rule(k * y[0]), backward_rule(k * y[1])])
@@ -66,6 +67,7 @@ def test_the_authors_rule_is_the_one_used(method):
         np.testing.assert_allclose(mode(end_of(f, jnp.ones(2), method=method))(1.0), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_a_backward_rule_and_a_loop():
     end = end_of(lambda t, y, k: -heron(square(k * y)), 1.0, method=jc.compose(jc.RK4()))
     assert jax.hessian(end)(1.0) == pytest.approx(np.exp(-1), rel=1e-6)
@@ -91,6 +93,7 @@ def test_a_callback_with_a_rule_is_continued_from_it():
     assert jax.jvp(end, (1.0,), (1.0,)) == pytest.approx((np.log(2), 0.5 - np.log(2)), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_norms_and_powers_that_start_at_zero():
     @jax.custom_jvp
     def drag(v):

@@ -104,6 +104,7 @@ def test_two_infinities_a_mask_and_a_discarded_branch():
     ],
     ids=["plain", "composed", "implicit", "series"],
 )
+@pytest.mark.slow
 def test_solves_from_zero(method, mode, spelling):
     def end(x):
         def f(t, y, x):
@@ -124,6 +125,7 @@ def test_solves_from_zero(method, mode, spelling):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_an_infinite_derivative_is_not_taken_for_zero(mode):
     """Nothing is produced, so c stays at zero, where the slope of the Hill term depends on n."""
 
