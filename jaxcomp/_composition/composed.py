@@ -54,6 +54,10 @@ class Composed(Method):
         return self.base.order + 2
 
     @property
+    def is_implicit(self) -> bool:
+        return self.base.is_implicit
+
+    @property
     def gamma(self) -> complex:
         """γ = (1 + i tan θ) / 2 with θ = π / (2 (p + 1)), as in Algorithm 1."""
         return complex(1, math.tan(math.pi / (2 * (self.base.order + 1)))) / 2

@@ -25,7 +25,9 @@ from .._loop.state import State
 from .._loop.status import RUNNING
 from .._loop.update import first_state
 from .._methods.flow import Flow
-from .._methods.implicit import ImplicitRungeKutta, RadauIIA, linear
+from .._methods.implicit import RadauIIA, linear
+from .._methods.implicit.newton_matrix import NewtonMatrix
+from .._methods.implicit.structure import structure_of
 from .._methods.method import Method
 from .._methods.runge_kutta import BS3
 from .._tracing.lanes import select
@@ -117,7 +119,7 @@ def _roughened(problem: Problem, is_large: bool) -> Problem:
     control, base, method = problem.control, _base(problem.method), problem.method
     assert isinstance(control, Adaptive)
     if not isinstance(base, Flow):
-        method = RadauIIA(2) if isinstance(base, ImplicitRungeKutta) else BS3()
+        method = RadauIIA(2) if base.is_implicit else BS3()
     precision = control.tolerances.precision(problem.y0)
     rtol = jnp.maximum(precision, _RTOL)
     loosening = jnp.minimum(rtol / precision, _MAX_LOOSENING)
@@ -192,8 +194,11 @@ class _Sample(NamedTuple):
 
     def damped(self, y: FlatState, weights: Array) -> Array:
         """The weights for an implicit Euler step, in which stiff components respond little."""
-        if not isinstance(_base(self.problem.method), ImplicitRungeKutta):
+        if not self.problem.method.is_implicit:
             return weights
+        if structure_of(field := self.problem.field_in(self.modes)) is not None:
+            matrix = NewtonMatrix.at(RadauIIA(1).tableau, field, self.t, y, self.tau)
+            return jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
         jacobian = linear.jacobian(lambda y: self.increment(y, self.values), y)
         transposed = jnp.swapaxes(jnp.where(jnp.isfinite(jacobian), jacobian, 0), 1, 2)
         identity = jnp.eye(len(y), dtype=y.dtype)[:, :, None]

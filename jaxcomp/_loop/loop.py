@@ -14,7 +14,7 @@ from .problem import Problem
 from .proposing import judge, propose
 from .state import Decision, Segment, State
 from .status import RUNNING
-from .stepping import aim, cut_short, interpolant_where, segment_to
+from .stepping import aim, cut_short, segment_to, with_interpolant
 from .update import first_state, next_state
 
 Carry = tuple[State, saving.Stores]
@@ -44,10 +44,10 @@ def iterate(
     interpolant, crossing, on_tangent = None, None, None
     if problem.has_roots:
         proposal, interpolant, crossing, on_tangent = land(problem, state, stop, proposal, needed)
+    elif problem.dense or problem.save_times is not None:
+        proposal, interpolant = with_interpolant(problem, state, proposal, needed)
     accepted, control = judge(problem, state, proposal)
     accepted &= state.status == RUNNING
-    if interpolant is None and (problem.dense or problem.save_times is not None):
-        interpolant = interpolant_where(accepted & needed, problem, state, t_end, y_next)
 
     crossing = None if crossing is None else crossing.only_where(accepted)
     decision = Decision(accepted, lax.stop_gradient(t_end), at_stop, crossing, on_tangent, fired=())

@@ -86,6 +86,7 @@ class Problem(eqx.Module):
     progress: Callable[[Array], None] | None = eqx.field(static=True)
     primal: Primal | None = None
     derivative_order: int = eqx.field(static=True, default=0)
+    has_fast_loops: bool = eqx.field(static=True, default=False)  # for the back end to say
 
     @property
     def stores_steps(self) -> bool:
@@ -124,7 +125,7 @@ class Problem(eqx.Module):
 
     def field_in(self, modes: Array) -> Field:
         count = self.switches.num_modes if self.switches else 0
-        return Field(self.field, modes[:count], self.stop_times[-1])
+        return Field(self.field, modes[:count], self.stop_times[-1], self.has_fast_loops)
 
     def free_modes(self) -> Array:
         return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)

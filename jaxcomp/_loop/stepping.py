@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control.controller import Proposal
 from .._methods.interpolant import Interpolant
 from .._tracing.lanes import select
 from .._tracing.rows import read_rows
@@ -15,8 +16,9 @@ from .._types import FlatState, Mask, Time
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
 from .problem import FINAL_STOP, Problem
+from .proposing import judge
 from .state import Decision, Segment, State, Stop
-from .status import Status
+from .status import RUNNING, Status
 
 
 def next_stop(problem: Problem, index: Array) -> Stop:
@@ -63,6 +65,19 @@ def _taylor_terms(problem: Problem, state: State, count: int) -> Array:
     if min(problem.derivative_order, count) > 1:
         terms.append(jax.jvp(field, point, (jnp.ones_like(state.t), terms[0]))[1] / 2)
     return jnp.stack(terms + [jnp.zeros_like(state.y)] * (count - len(terms)))
+
+
+def with_interpolant(
+    problem: Problem, state: State, proposal: Proposal, needed: Mask
+) -> tuple[Proposal, Interpolant]:
+    """An implicit step is of no use if the iteration for its interpolant diverges."""
+    needed &= (state.status == RUNNING) & judge(problem, state, proposal)[0]
+    interpolant = interpolant_where(needed, problem, state, proposal.t_end, proposal.y_next)
+    if not problem.method.is_implicit:
+        return proposal, interpolant
+    has_gap = needed & interpolant.has_gap
+    usable, diverged = proposal.usable & ~has_gap, proposal.diverged | has_gap
+    return proposal._replace(usable=usable, diverged=diverged), interpolant
 
 
 def cut_short(

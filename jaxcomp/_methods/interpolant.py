@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from .._types import FlatState, Time
+from .._types import FlatState, Mask, Time
 
 Advance = Callable[[Time, FlatState, Time], FlatState]  # (t, y, tau) -> y_next
 
@@ -28,6 +28,10 @@ class Interpolant(NamedTuple):
     y: FlatState
     y_next: FlatState
     bulge: Array  # the Chebyshev coefficients: (terms, size, lanes)
+
+    @property
+    def has_gap(self) -> Mask:
+        return ~jnp.all(jnp.isfinite(self.bulge), axis=(0, 1))
 
     def __call__(self, t: Time) -> FlatState:
         empty = self.tau == 0

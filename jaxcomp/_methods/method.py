@@ -43,6 +43,10 @@ class Method(eqx.Module):
         """Whether a step of `-tau` undoes a step of `tau`."""
         return False
 
+    @property
+    def is_implicit(self) -> bool:
+        return False
+
     def prepare(self, trace_step: TraceStep) -> "Method":
         """Trace any user code that the method holds."""
         return self

@@ -17,6 +17,8 @@ class Field(eqx.Module):
     function: Function  # of (t, y, modes)
     modes: Array  # (switches, lanes): the outcome each switch is held at, or NaN to let it go
     t_final: Array | None = None
+    # Whether the back end runs a loop over scalars natively, which sparse algebra relies on.
+    has_fast_loops: bool = eqx.field(static=True, default=False)
 
     def __call__(self, t: Array, y: Array) -> Array:
         return self.function(self.snap(t), y, self.modes)

@@ -19,6 +19,7 @@ from .._types import PyTree
 from .interpreter import Interpreter, evaluate
 from .jaxprs import Op, Program, Shaped, hoist_tracers, trace
 from .rewrites.derivatives import prepare_for_derivatives
+from .rewrites.regrouping import regrouped
 from .rewrites.scalars import take_apart
 
 
@@ -26,8 +27,8 @@ class Function(eqx.Module):
     """A map from `(t, y, *extra)` to a vector, with all that it closed over in `params`."""
 
     # Takes (t, *pieces, *extra, *params). The pieces of y, and of the result, are either all its
-    # scalars or the one vector.
-    program: Program = eqx.field(static=True)
+    # scalars or the one vector. JAX prints what it transforms, which for a long program is slow.
+    program: Program = eqx.field(static=True, repr=False)
     params: tuple[Array, ...]
 
     @classmethod
@@ -44,7 +45,8 @@ class Function(eqx.Module):
         return sum(piece.size for piece in self.program.outputs)
 
     def __call__(self, t: Array, y: Array, *extra: Array) -> Array:
-        pieces = self.map(lambda *args: evaluate(self.program, args), t, y, *extra)
+        program = self.program if self.is_scalar else regrouped(self.program)
+        pieces = self.map(lambda *args: evaluate(program, args), t, y, *extra)
         return self.join(pieces)
 
     def map(self, fn: Callable[..., PyTree], t: Array, y: Array, *extra: Array) -> PyTree:

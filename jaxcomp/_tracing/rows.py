@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 
 def read_rows(table: Array, index: Array) -> Array:
@@ -13,6 +14,16 @@ def read_rows(table: Array, index: Array) -> Array:
         return jnp.broadcast_to(table[0], (*table.shape[1:-1], len(index)))
     index = jnp.expand_dims(index, range(table.ndim - 1))
     return jnp.take_along_axis(table, index, axis=0, mode="clip", wrap_negative_indices=False)[0]
+
+
+def take_known(table: Array, index: np.ndarray) -> Array:
+    """`table[index]`, for the same rows in every lane, all within the table."""
+    first = int(index.flat[0]) if index.size else 0
+    if np.array_equal(index.ravel(), first + np.arange(index.size)):
+        return table[first : first + index.size].reshape(*index.shape, *table.shape[1:])
+    rest = tuple(range(index.ndim, index.ndim + table.ndim - 1))
+    layout, starts = lax.GatherDimensionNumbers(rest, (0,), (0,)), index[..., None].astype(np.int32)
+    return lax.gather(table, starts, layout, (1, *table.shape[1:]), mode="promise_in_bounds")
 
 
 @jax.custom_jvp

@@ -13,6 +13,7 @@ from ..._loop.problem import Problem
 from ..._types import PyTree
 from ..backend import Backend, result_shapes
 from ..blocks import run_in_blocks
+from .kernels import ENABLED
 from .tuning import tuned_for_cpu
 
 _LANE_BYTES = 256  # a few vector registers: the working set of a small field stays in L1
@@ -20,6 +21,7 @@ _BLOCK = 1 << 14  # components in a block of a field that works on whole arrays
 
 
 def _run(task: Task) -> PyTree:
+    task = task.replace(problem=task.problem.replace(has_fast_loops=ENABLED))
     (leaves, structure), lanes = jax.tree.flatten(task), _lanes(task.problem)
 
     def run(*leaves: Array) -> list[Array]:

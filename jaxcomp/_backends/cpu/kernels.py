@@ -22,7 +22,9 @@ from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
 
 _REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
 _ARITHMETIC = ELEMENTWISE | _REDUCTIONS
-_STRUCTURE = names("cond custom_jvp_call empty empty2 iota scan searchsorted while write_rows")
+_STRUCTURE = names("""
+    cond custom_jvp_call empty empty2 iota optimization_barrier scan searchsorted while write_rows
+""")
 _ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
 # On larger arrays, dispatch is cheap beside the work, and XLA's threads and libraries pay.
 _MAX_ELEMENTS = 1 << 15
@@ -35,6 +37,8 @@ ENABLED = os.environ.get("JAXCOMP_CPU_TUNING") != "0"
 
 
 def fits_kernel(op: Op) -> bool:
+    if op.name == "custom_linear_solve":
+        return all(map(fits_kernel, op.linear_maps(op.inputs)[0]["solve"][0].ops))
     if op.name not in _ALLOWED or op.has_effects or not all(map(_is_plain, op.outputs)):
         return False
     if op.name in _ARITHMETIC:

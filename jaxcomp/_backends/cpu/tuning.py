@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._tracing.dataflow import reads
 from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as_list
-from ..._tracing.jaxprs import Op, Program, Var, trace
+from ..._tracing.jaxprs import Op, Program, Var, is_traced, trace
 from . import functions
 from .fences import fence, worth_keeping
 from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, reduces_rows
@@ -43,6 +43,9 @@ class _Tuner(Interpreter[Array]):
     def apply(self, op: Op, args: list[Array]) -> list[Array]:
         if op.name == "custom_jvp_call":
             return self.run(op.bodies[0], args)
+        if op.name == "custom_linear_solve":
+            maps, right_side = op.linear_maps(args)
+            return self.run(maps["solve"][0], [*maps["solve"][1], *right_side])
         if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
             return as_kernel(lambda *xs: CONTROL_FLOW[op.name](_Tuner(True), op, list(xs)), args)
         if op.name in functions.OF_MODEST_ANGLES and reads(op.inputs, self.modest):
@@ -77,6 +80,11 @@ def _folded(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
     return jnp.concatenate([fence(functools.reduce(combine, parts)), rows[8 * step :]])
 
 
+def _gather(op: Op, table: Array, index: Array) -> list[Array]:
+    """XLA would compute each element of the table anew, every time that it is taken."""
+    return op.bind(table if is_traced(index) else fence(table), index)
+
+
 def _write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
     """Lane by lane, since a kernel cannot hold a scatter."""
 
@@ -98,6 +106,8 @@ def _unchanged(op: Op, x: Array) -> Array:
 _RULES: dict[str, Rule[Array]] = {
     **functions.RULES,
     "write_rows": _write_rows,
+    "gather": _gather,
+    "optimization_barrier": lambda op, *xs: list(map(fence, xs)),
     "stop_gradient": _unchanged,
     "reduce_sum": _reduction(lax.add),
     "reduce_max": _reduction(lax.max),

@@ -16,6 +16,7 @@ from ..._tracing.function import Function, capture, numpy_promotion, x64_if
 from ..._tracing.interpreter import evaluate
 from ..._tracing.jaxprs import Program, Var
 from ..._tracing.primitives import BILINEAR, LINEAR, names
+from ..._tracing.rewrites.regrouping import regrouped
 from ..._tracing.rewrites.switches import with_switches
 from .afresh import in_epoch
 from .functions import Role, UserFunction, flat_step
@@ -76,7 +77,7 @@ def _traced_flow(
 
     def step(t: Array, y: Array, tau: Array, modes: Array, *params: Array) -> Array:
         def slope(t: Array, y: Array) -> Array:
-            return jnp.asarray(evaluate(field, [t, y, modes, *params])[0])
+            return jnp.asarray(evaluate(regrouped(field), [t, y, modes, *params])[0])
 
         assert flow is not None
         return flat_step(flow, slope, code.variant.layout, t, y, tau)

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._composition.composed import Composed
 from ..._loop.problem import Problem
 from ..._loop.saving import FlatSolution
-from ..._methods.implicit import ImplicitRungeKutta
 from ..._tracing.layout import Layout
 from ..inputs.request import Request
 from ..inputs.span import Span
@@ -22,13 +20,12 @@ from .solution import EventRecord, Solution
 
 
 def _setting(request: Request, span: Span, problem: Problem, flat: FlatSolution) -> Array:
-    method = request.method.base if isinstance(request.method, Composed) else request.method
     t = lax.stop_gradient(flat.trajectory.t)
     mean_step = jnp.abs(t - span.t0) / jnp.maximum(flat.num_steps, 1)
     facts: dict[Setting, bool | Array] = {
         Setting.FIXED_STEP: request.dt is not None,
         Setting.PAPER_CONTROLLER: request.controller == "paper",
-        Setting.IMPLICIT: isinstance(method, ImplicitRungeKutta),
+        Setting.IMPLICIT: request.method.is_implicit,
         Setting.STORES_STEPS: request.saves_steps or request.dense,
         Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
         Setting.HAS_ROOT_EVENT: any(event.g is not None for event in problem.events),

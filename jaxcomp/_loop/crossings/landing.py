@@ -30,8 +30,7 @@ def land(
         """The interpolant, where it is of use, and where the tangent line has taken its place."""
         needed &= accepted
         interpolant = interpolant_where(needed, problem, state, t_end, y_next)
-        has_gap = needed & ~jnp.all(jnp.isfinite(interpolant.bulge), axis=(0, 1))
-        usable = proposal.usable & ~has_gap
+        usable = proposal.usable & ~(needed & interpolant.has_gap)
         if not may_end_at_root(problem):
             return interpolant, usable, jnp.zeros_like(usable)
         usable &= ~(needed & edges.outruns_root(problem, state, t_end, interpolant))

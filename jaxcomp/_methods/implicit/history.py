@@ -18,9 +18,9 @@ from ..tableau import Tableau
 from .collocation import predictor
 from .newton_matrix import NewtonMatrix
 from .numbers import RealOrPair, constant, mix, part, zeros_like
+from .structure import MAX_SMALL
 
 _MAX_EXTRAPOLATION = 8.0  # in lengths of the last step
-_MAX_SIZE_WITHOUT_REUSE = 16
 # A larger matrix is kept while the step stays this close to its own and Newton converges this fast.
 _MAX_STEP_CHANGE = 0.2
 _MAX_RATE = 0.2
@@ -59,7 +59,7 @@ class History(eqx.Module, Generic[RealOrPair]):
     ) -> History[RealOrPair]:
         """`h` only says whether the steps will be real or complex."""
         matrix = None
-        if len(y) > _MAX_SIZE_WITHOUT_REUSE:
+        if len(y) > MAX_SMALL:
             shapes = jax.eval_shape(lambda: NewtonMatrix.at(tableau, field, t, y, h))
             matrix = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return cls(Stages.none(tableau, y, h), matrix)

@@ -34,6 +34,10 @@ class ImplicitRungeKutta(Method):
         return self.tableau.estimate_order
 
     @property
+    def is_implicit(self) -> bool:
+        return True
+
+    @property
     def symmetric(self) -> bool:
         return self.tableau.is_symmetric
 

@@ -59,16 +59,18 @@ def find_root(
     guess: RealOrPair,
     accuracy: Accuracy,
     insist: bool,
+    has_last_resort: bool = True,
 ) -> Root[RealOrPair]:
     """By the simplified method, with `solve` standing for the inverse of the derivative.
 
-    If we `insist`, the lanes where that fails start again from zero with the full method.
+    If we `insist`, the lanes where that fails start again from zero with the full method, which
+    is dense. A sparse system does without that last resort wherever it can shorten the step.
     """
     wanted = jnp.isfinite((accuracy.offset + magnitude(guess).sum(axis=0)).sum(axis=0))
     patience = _PATIENT if insist else _HASTY
     root = _iterate(lambda z: solve(residual(z)), guess, accuracy, patience, wanted)
     stages, size, _ = shape_of(guess)
-    if not insist or stages * size > _MAX_FULL_SIZE:
+    if not (insist and has_last_resort) or stages * size > _MAX_FULL_SIZE:
         return root
 
     def full_correction(z: RealOrPair) -> RealOrPair:

@@ -7,7 +7,7 @@ basis of eigenvectors, as in a DIRK method, Λ is triangular and the systems are
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,8 +20,11 @@ from ..._tracing.continuation.pair import lift
 from ..._tracing.field import Field
 from ..._types import Mask
 from ..tableau import Tableau
-from . import linear
+from . import linear, sparse_lu
 from .numbers import RealOrPair, complex_constant, complex_mix, part
+from .structure import structure_of
+
+Factors: TypeAlias = Pair | linear.LU | sparse_lu.SparseLU
 
 _MAX_CONDITION = 1e4  # of the eigenvectors; it multiplies the round-off in each correction
 
@@ -36,7 +39,7 @@ class Splitting(NamedTuple):
 class NewtonMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     h: Array | Pair
-    factors: Pair | linear.LU
+    factors: Factors
     jacobian: Array | None  # kept only where Λ is triangular
     is_true: Mask  # no entry of the Jacobian had to be left out
 
@@ -45,16 +48,27 @@ class NewtonMatrix(eqx.Module):
         cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Array | Pair
     ) -> NewtonMatrix:
         """For a real or complex step h. The Jacobian is real in either case."""
-        jacobian = linear.jacobian(functools.partial(field.for_derivatives(), t), y)
+        slope, structure = functools.partial(field.for_derivatives(), t), structure_of(field)
+        jacobian = (
+            linear.jacobian(slope, y)[0] if structure is None else structure.jacobian(slope, y)
+        )
         # An infinite slope, as of a root at zero, would make every correction vanish.
         is_finite = jnp.isfinite(jacobian)
         jacobian = jnp.where(is_finite, jacobian, 0)
         splitting = _split(tableau, not isinstance(h, Pair))
-        shifts = complex_constant(splitting.shifts[:, None, None, None], y) * h
-        identity = jnp.eye(len(y), dtype=y.dtype)[:, :, None]
-        factors = linear.factorise(identity - shifts * jacobian)
+        shifts = np.expand_dims(splitting.shifts, tuple(range(1, jacobian.ndim + 1)))
+        change = complex_constant(shifts, y) * h * jacobian
+        if structure is None:
+            factors: Factors = linear.factorise(jnp.eye(len(y), dtype=y.dtype)[..., None] - change)
+        else:
+            is_diagonal = (structure.plan.rows == structure.plan.columns)[:, None]
+            factors = sparse_lu.factorise(structure.plan, is_diagonal.astype(y.dtype) - change)
         kept = None if splitting.triangle is None else jacobian
-        return cls(tableau, h, factors, kept, jnp.all(is_finite, axis=(0, 1, 2)))
+        return cls(tableau, h, factors, kept, jnp.all(is_finite, tuple(range(jacobian.ndim - 1))))
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.factors, sparse_lu.SparseLU)
 
     @property
     def splitting(self) -> Splitting:
@@ -82,22 +96,33 @@ class NewtonMatrix(eqx.Module):
         forward, back, _, triangle = self.splitting
         b = complex_mix(forward, residual)
         if triangle is None:
-            return complex_mix(back, linear.solve(self.factors, b))
-        assert self.jacobian is not None
+            return complex_mix(back, _solved(self.factors, b))
         x = part(self._solve_one(triangle[0, 0], part(b, 0)), None)
         for i, row in enumerate(triangle[1:], 1):
             known = part(b, i)
             if row[:i].any():
-                earlier = linear.times(self.jacobian, complex_mix(row[None, :i], x))
+                earlier = self._times_jacobian(complex_mix(row[None, :i], x))
                 known = known + self.h * part(earlier, 0)
             new = part(self._solve_one(row[i], known), None)
             x = jax.tree.map(lambda *xs: jnp.concatenate(xs), x, new)
         return complex_mix(back, x)
 
+    def _times_jacobian(self, x: Pair) -> Pair:
+        assert self.jacobian is not None
+        if isinstance(self.factors, sparse_lu.SparseLU):
+            return sparse_lu.times(self.factors.plan, self.jacobian, x)
+        return linear.times(self.jacobian[None], x)
+
     def _solve_one(self, shift: complex, b: Pair) -> Pair:
         k = list(self.splitting.shifts).index(shift)
         factors = part(self.factors, np.s_[k : k + 1])
-        return part(linear.solve(factors, part(b, None)), 0)
+        return part(_solved(factors, part(b, None)), 0)
+
+
+def _solved(factors: Factors, b: Pair) -> Pair:
+    if isinstance(factors, sparse_lu.SparseLU):
+        return sparse_lu.solve(factors, b)
+    return linear.solve(factors, b)
 
 
 @functools.cache

@@ -80,7 +80,14 @@ class StageEquations(eqx.Module, Generic[RealOrPair]):
         frozen, matrix, guess = lax.stop_gradient((self, matrix, guess))
         solve = functools.partial(matrix.solve, frozen.h)
         accuracy = Accuracy(magnitude(frozen.y), scale, settles)
-        root = find_root(frozen.residual, solve, guess, accuracy, insist)
+        root = find_root(
+            frozen.residual,
+            solve,
+            guess,
+            accuracy,
+            insist,
+            has_last_resort=scale is None or not matrix.is_sparse,
+        )
         z = select(root.converged, root.z, zeros_like(guess))
         return root._replace(z=_as_root(self, matrix, z))
 

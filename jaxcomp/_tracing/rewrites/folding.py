@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,32 @@ from ..._types import AnyArray
 from ..interpreter import Rule, as_list
 from ..jaxprs import Op
 
+# How many leading operands are data, where indices follow them.
+_DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
 
 def fold(op: Op, args: Sequence[AnyArray], **changed: object) -> list[np.ndarray]:
+    if op.name == "gather" and (taken := _take(op, *map(np.asarray, args))) is not None:
+        return [taken]
     if op.name in NUMPY:
         result = NUMPY[op.name](op, *map(np.asarray, args))
         return [np.asarray(x) for x in as_list(result)]
     with jax.ensure_compile_time_eval():
         return [np.asarray(x) for x in op.bind(*args, **changed)]
+
+
+def moved_numbers(
+    op: Op, numbers_of: Callable[[int], np.ndarray], known: Sequence[AnyArray | None]
+) -> list[np.ndarray] | None:
+    """Apply a move to the numbers of its operands' elements, to see where each element goes."""
+    num_data = _DATA_OPERANDS.get(op.name, len(known))
+    indices = [x for x in known[num_data:] if x is not None]
+    if num_data + len(indices) < len(known):
+        return None
+    # Elements out of bounds are filled in, and have no number.
+    changed = {"fill_value": -1} if op.name == "gather" else {}
+    moved = fold(op, [*map(numbers_of, range(num_data)), *indices], **changed)
+    return None if any((numbers < 0).any() for numbers in moved) else moved
 
 
 def places_of_updates(op: Op, indices: AnyArray) -> Iterator[tuple[int, int]]:
@@ -44,6 +63,12 @@ def _broadcast(op: Op, x: np.ndarray) -> np.ndarray:
     return np.broadcast_to(
         np.expand_dims(x, [i for i in range(len(shape)) if i not in kept]), shape
     )
+
+
+def _take(op: Op, x: np.ndarray, index: np.ndarray) -> np.ndarray | None:
+    """Single elements of a vector, all within it."""
+    is_simple = x.ndim == 1 and op.params["dimension_numbers"].collapsed_slice_dims == (0,)
+    return x[index[..., 0]] if is_simple and ((index >= 0) & (index < len(x))).all() else None
 
 
 def _slice(op: Op, x: np.ndarray) -> np.ndarray:

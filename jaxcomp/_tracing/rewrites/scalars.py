@@ -20,7 +20,7 @@ from ..._types import AnyArray
 from ..interpreter import Interpreter, Results, is_inexact
 from ..jaxprs import Atom, Op, Program, Var, is_traced, trace
 from ..primitives import ELEMENTWISE, MOVEMENT
-from .folding import NUMPY, fold, places_of_updates
+from .folding import NUMPY, fold, moved_numbers, places_of_updates
 
 MAX_STATE = 16  # larger states stay one vector
 _MAX_ARRAY = 32  # larger intermediates stay whole
@@ -135,22 +135,15 @@ def _elementwise(op: Op, *args: _Value) -> Parts:
 
 
 def _move(op: Op, *args: _Value) -> list[Parts] | None:
-    """Apply the operation to element numbers, to see where each element goes."""
-    num_data = _DATA_OPERANDS.get(op.name, len(args))
-    operands: list[AnyArray] = []
     pool: list[ArrayLike] = []
-    for index, arg in enumerate(args):
-        if index < num_data:
-            items = _items(arg)
-            operands.append(np.arange(items.size, dtype=np.int32).reshape(items.shape) + len(pool))
-            pool += list(items.flat)
-        elif _is_known(arg):
-            operands.append(arg)
-        else:
-            return None
-    # Elements out of bounds are filled in, and have no number.
-    moved = fold(op, operands, **({"fill_value": -1} if op.name == "gather" else {}))
-    if any((numbers < 0).any() for numbers in moved):
+
+    def numbers_of(place: int) -> np.ndarray:
+        items = _items(args[place])
+        pool.extend(items.flat)
+        return np.arange(len(pool) - items.size, len(pool), dtype=np.int32).reshape(items.shape)
+
+    moved = moved_numbers(op, numbers_of, [x if _is_known(x) else None for x in args])
+    if moved is None:
         return None
     return [Parts([pool[i] for i in numbers.flat], numbers.shape) for numbers in moved]
 
@@ -189,9 +182,6 @@ def _dot(op: Op, a: _Value, b: _Value) -> Parts | None:
     sums = [functools.reduce(lax.add, map(lax.mul, u, v)) for u in rows for v in columns]
     return Parts(sums, op.outputs[0].shape)
 
-
-# How many leading operands are data, where indices follow them.
-_DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 _SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,

@@ -1,0 +1,95 @@
+"""A regrouped field against the field as written."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from networks import network
+
+from jaxcomp._tracing.continuation import Pair, continued
+from jaxcomp._tracing.interpreter import evaluate
+from jaxcomp._tracing.jaxprs import trace
+from jaxcomp._tracing.rewrites.regrouping import regrouped
+
+SIZE = 20
+OPERATIONS = [
+    lambda a, b: a + b,
+    lambda a, b: a - b,
+    lambda a, b: a * b,
+    lambda a, b: -a,
+    lambda a, b: 2.5 * a - b * 1.0,
+    lambda a, b: b - 3 * (a + 1),
+    lambda a, b: a / (1 + b**2),
+    lambda a, b: (2 + jnp.tanh(a)) ** 1.5,
+    lambda a, b: jnp.where(a > b, a, 0.5),
+    lambda a, b: jnp.maximum(a, b) + (a < 0),
+]
+
+
+def as_written_and_regrouped(f, *args):
+    program = trace(lambda *xs: [f(*xs)], *args)
+    grouped = regrouped(program)
+    assert len(grouped.ops) < len(program.ops)
+    return (lambda *xs, p=p: evaluate(p, xs)[0] for p in (program, grouped))
+
+
+def random_field(seed):
+    def f(t, y, p):
+        rng = np.random.default_rng(seed)
+        values = [t, *y, *(p[i] for i in range(len(p))), y.sum(), jax.nn.relu(y[0])]
+        chosen = rng.choice(len(OPERATIONS), 4)
+        for _ in range(2):
+            picks = zip(
+                rng.choice(chosen, 150), *rng.integers(len(values), size=(2, 150)), strict=True
+            )
+            values += [OPERATIONS[k](values[a], values[b]) for k, a, b in picks]
+        slopes = jnp.zeros_like(y) if seed % 2 else -y
+        for i, j in rng.integers([SIZE, len(values)], size=(150, 2)):
+            slopes = slopes.at[i].add(values[j]) if j % 9 else slopes.at[int(i) - SIZE].set(1.0)
+        return slopes
+
+    return f
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_fields_keep_their_values(seed):
+    rng = np.random.default_rng(seed)
+    args = np.array(0.3), rng.normal(size=SIZE), rng.normal(size=5)
+    written, grouped = as_written_and_regrouped(random_field(seed), *args)
+    np.testing.assert_allclose(jax.jit(grouped)(*args), written(*args), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [40, 200])
+def test_a_network_takes_a_few_operations_whatever_its_size(size):
+    model = network(size)
+    args = np.array(0.3), model.y0, model.rates
+    program = regrouped(trace(lambda *xs: [model.field(*xs)], *args))
+    assert len(program.ops) < 150
+    found = jax.jit(lambda *xs: evaluate(program, xs)[0])(*args)
+    np.testing.assert_allclose(found, model.field(*args, np), atol=1e-10)
+
+
+def test_complex_values_and_derivatives_are_kept():
+    model, direction = network(30), np.linspace(-1, 1, 30)
+    _, grouped = as_written_and_regrouped(model.field, np.array(0.3), model.y0, model.rates)
+
+    @jax.jit
+    def results(y):
+        z = continued(grouped)(jnp.array(0.3), Pair(y, 0.1 * direction), model.rates)
+        return z.re + 1j * z.im, jax.grad(lambda y: grouped(0.3, y, model.rates).sum())(y)
+
+    value, gradient = results(model.y0)
+    expected = model.field(0.3, model.y0 + 0.1j * direction, model.rates, np)
+    np.testing.assert_allclose(value, expected, atol=1e-10)
+    steps = model.y0 + 1e-30j * np.eye(30)
+    slopes = [model.field(0.3, y, model.rates, np).sum().imag * 1e30 for y in steps]
+    np.testing.assert_allclose(gradient, slopes, atol=1e-10)
+
+
+def test_an_infinity_or_a_nan_stays_in_its_own_results():
+    def f(t, y):
+        return jnp.array([sum(y[j] * y[j + 1] for j in range(i, i + i % 7 + 1)) for i in range(40)])
+
+    y = np.r_[np.ones(10), np.inf, np.ones(20), np.nan, np.ones(15)]
+    _, grouped = as_written_and_regrouped(f, np.array(0.0), y)
+    np.testing.assert_array_equal(jax.jit(grouped)(0.0, y), f(0, y))
