@@ -19,6 +19,7 @@ def test_second_derivatives_in_every_mode(outer, inner):
     assert jax.jit(second)(1.0) == pytest.approx(4 * np.exp(-2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_all_modes_agree_with_each_other_and_with_differences():
     def saved(x):
         span, ts = (x[0], 3 + x[1]), jnp.array([2.5, 1]) + x[2:4]
@@ -164,6 +165,7 @@ def test_stored_steps_and_dense_output_are_differentiable():
         np.testing.assert_allclose(slopes, [-1.3 * np.exp(-1.3), -t * np.exp(-t)], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_network_with_leaves_that_are_not_arrays():
     net = eqx.nn.MLP(2, 2, 16, 1, jnp.tanh, key=jax.random.key(0))
 

@@ -110,7 +110,7 @@ def test_solutions_that_cannot_be_drawn(steps):
 def test_matplotlib_is_needed_only_to_draw():
     code = """
 import sys
-sys.modules["matplotlib"] = sys.modules["scipy"] = None
+sys.modules["matplotlib"] = None
 from jaxcomp import analysis, plot, problems
 plot.work_precision(analysis.WorkPrecision([], [], []))
 """

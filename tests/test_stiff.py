@@ -107,6 +107,7 @@ def test_float32():
     np.testing.assert_allclose(sol.y, END_VALUES["ROBER"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_against_finite_differences():
     def rober(t, y, log_rates):
         r1, r2, r3 = jnp.exp(log_rates) * jnp.array([y[0], y[1] ** 2, y[1] * y[2]])

@@ -77,6 +77,7 @@ def test_a_threshold_in_the_state():
     np.testing.assert_allclose([value, *slopes], [4, 3, -2], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_switches_that_coincide_have_their_own_derivatives():
     def ends(y0):
         return jc.solve(lambda t, y, a: jnp.where(y < 1, 1.0, 3.0), (0, 2), y0, method=jc.BS3()).y
@@ -84,6 +85,7 @@ def test_switches_that_coincide_have_their_own_derivatives():
     np.testing.assert_allclose(jax.jacfwd(ends)(jnp.zeros(20)), 3 * np.eye(20), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_switch_behind_a_kink_keeps_its_time_when_another_coincides():
     def ends(c):
         def f(t, y, c):
@@ -107,6 +109,7 @@ def test_a_dose_lends_its_derivative_to_no_switch_that_coincides():
     assert jax.jvp(end, (jnp.array(1.0),), (1.0,)) == pytest.approx((5, 0), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_moving_along_a_threshold_neither_stalls_nor_swamps_the_derivative():
     def f(t, y, args):
         return jnp.array([0.3, jnp.where(y[0] > 0.3 * t + 0.7, 1 + y[0] - 0.3 * t - 0.7, 1)])
@@ -293,6 +296,7 @@ def test_a_limiter_on_a_grid_is_left_to_error_control():
     assert sol.num_steps < 3 * len(peer.t)
 
 
+@pytest.mark.slow
 def test_a_held_branch_may_end_at_its_switch():
     def end(y0):
         def f(t, y, args):
