@@ -6,7 +6,7 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from . import gradients, scaling, solves, stiff  # noqa: E402
+from . import diffusion, gradients, models, scaling, solves, stiff  # noqa: E402
 from .report import describe_machine, write_table  # noqa: E402
 
 SUITES = {
@@ -15,6 +15,8 @@ SUITES = {
     "single": solves.single,
     "pde": solves.pde,
     "stiff": stiff.run,
+    "models": models.networks,
+    "diffusion": diffusion.run,
     "gradients": gradients.small,
     "neural": gradients.neural,
     "memory": gradients.memory,

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import analysis, problems
+from ._composition.auto import Auto
 from ._composition.composed import compose
 from ._front.ensemble import ensemble
 from ._front.inputs.event import Event
@@ -28,6 +29,7 @@ __all__ = [
     "BS3",
     "RK2",
     "RK4",
+    "Auto",
     "Dop853",
     "Dopri5",
     "Euler",

@@ -57,6 +57,16 @@ def test_the_neural_example_learns(capsys):
     assert last < first / 30
 
 
+@pytest.mark.slow
+def test_many_starts_find_the_rates_and_a_bad_one_fails_alone(capsys):
+    runpy.run_path(f"{ROOT}/examples/many_starts.py")["main"](16, 30)
+    best, _, failed, constant, catalysis = map(
+        float, re.findall(r"\d[\d.]*", capsys.readouterr().out)
+    )
+    assert best > 3 and failed == 1
+    assert (constant, catalysis) == pytest.approx((0.2, 3), rel=0.05)
+
+
 def test_the_architecture_page_lists_every_layer_and_names_real_files():
     folders = [path.parent.name for path in (ROOT / "jaxcomp").glob("_*/__init__.py")]
     assert sorted(LAYERS) == sorted(folders)

@@ -38,6 +38,8 @@ def compose(method: Method, *, guard: bool = True) -> Method:
     """
     if not isinstance(method, Method):
         raise TypeError(f"compose needs a method, such as jaxcomp.RK4(), not {method!r}.")
+    if not method.is_one_formula:
+        raise ValueError(f"{method} is composed already. Pass it as it is.")
     return Composed(base=method, guard=bool(guard))  # type: ignore[call-arg]
 
 
@@ -105,9 +107,10 @@ class Composed(Method):
         y_next: FlatState,
         scale: FlatState | None,
         order: int,
+        memory: Memory = None,
     ) -> Interpolant:
         # The base method's real arithmetic is as accurate here, and cheaper.
-        return self.base.interpolant(field, t, y, tau, y_next, scale, order)
+        return self.base.interpolant(field, t, y, tau, y_next, scale, order, memory)
 
     def interpolant_terms(self, order: int) -> int:
         return self.base.interpolant_terms(order)

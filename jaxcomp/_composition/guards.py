@@ -152,7 +152,7 @@ def _guarded_by_stage_values(
         guard = lift(sums[0] + sums[1])
         for _ in range(rule.passes):
             # Without the true Jacobian, the filter would remove the error itself.
-            guard = select(matrix.is_true, guard - matrix.damped(guard), guard)
+            guard = select(matrix.jacobian.is_true, guard - matrix.damped(guard), guard)
         remembered = memory and memory.followed_by(part(stages, 1), matrix)
         rows = [row for x in jax.tree.leaves(defects) for row in x]
         estimates = guard.re, guard.im, *across_kinks(rows, field, t, y, tau, psi.re)

@@ -62,7 +62,8 @@ class Adaptive(Controller):
         accepted = error <= 1
         # A step's length needs few digits, and in float32 these functions cost far less.
         log_room = jnp.log(jnp.clip(error.astype(jnp.float32), 1e-30, 1e30))
-        log_room *= -1 / self.estimate_order
+        order = proposal.estimate_order
+        log_room *= -1 / (self.estimate_order if order is None else order)
         room = jnp.exp(log_room).astype(length.dtype)
         # Where the ideal step is shrinking, expect it to go on doing so (after Gustafsson, 1994).
         ideal = jnp.where(accepted & (room < _MAX_FACTOR), length * room, 0)

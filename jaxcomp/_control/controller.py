@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 from .._types import FlatState, Mask, PyTree, Time
 
@@ -33,6 +34,7 @@ class Proposal(NamedTuple):
     diverged: Mask
     memory: PyTree  # the method's, for the next step
     tangent: Tangent | None = None
+    estimate_order: Array | None = None  # by lane, where it is not the controller's own
 
 
 class Controller(eqx.Module):

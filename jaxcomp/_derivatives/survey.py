@@ -26,7 +26,7 @@ from .._loop.status import RUNNING
 from .._loop.update import first_state
 from .._methods.flow import Flow
 from .._methods.implicit import RadauIIA, linear
-from .._methods.implicit.newton_matrix import NewtonMatrix
+from .._methods.implicit.newton_matrix import Jacobian, NewtonMatrix
 from .._methods.implicit.structure import structure_of
 from .._methods.method import Method
 from .._methods.runge_kutta import BS3
@@ -132,7 +132,7 @@ def _roughened(problem: Problem, is_large: bool) -> Problem:
         dt_max=longest,
         estimate_order=method.estimate_order or control.estimate_order,
     )
-    unsaved = {"save_times": None, "dense": False, "saves_steps": False}
+    unsaved = {"save_times": None, "dense": False, "saves_steps": False, "hand_over": None}
     return problem.replace(method=method, control=control, derivative_order=0, **unsaved)
 
 
@@ -197,7 +197,9 @@ class _Sample(NamedTuple):
         if not self.problem.method.is_implicit:
             return weights
         if structure_of(field := self.problem.field_in(self.modes)) is not None:
-            matrix = NewtonMatrix.at(RadauIIA(1).tableau, field, self.t, y, self.tau)
+            matrix = NewtonMatrix.of(
+                RadauIIA(1).tableau, field, Jacobian.at(field, self.t, y), self.tau
+            )
             return jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
         jacobian = linear.jacobian(lambda y: self.increment(y, self.values), y)
         transposed = jnp.swapaxes(jnp.where(jnp.isfinite(jacobian), jacobian, 0), 1, 2)

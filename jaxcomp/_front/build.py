@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backends.calls.progress import show_progress
+from .._composition.auto import Auto
 from .._composition.composed import Composed
+from .._composition.stability import stability_limit
 from .._control.adaptive import Adaptive
 from .._control.controller import Controller
 from .._control.paper import Paper
 from .._control.prescribed import Fixed
 from .._control.tolerances import Tolerances
-from .._loop.problem import FINAL_STOP, PLAIN_STOP, FlatEvent, Problem, SaveTimes
+from .._loop.problem import FINAL_STOP, PLAIN_STOP, FlatEvent, HandOver, Problem, SaveTimes
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
 from .._types import AnyArray, PyTree
@@ -22,6 +25,8 @@ from .code.traced import TracedCode
 from .inputs.checks import first_status
 from .inputs.request import EventOptions, Request
 from .inputs.span import Span
+
+_LEAST_STEPS_OF_AUTO = 30
 
 
 def build_problem(request: Request, code: TracedCode, span: Span, progress: bool) -> Problem:
@@ -48,6 +53,7 @@ def build_problem(request: Request, code: TracedCode, span: Span, progress: bool
             observe=observe,
             max_steps=jnp.asarray(request.max_steps, jnp.int32),
             status=first_status(request, tolerances, t0, t1),
+            hand_over=_hand_over(request),
             control=lax.stop_gradient(_controller(request, tolerances, span)),
             saves_steps=request.saves_steps,
             dense=request.dense,
@@ -95,6 +101,16 @@ def _controller(request: Request, tolerances: Tolerances, span: Span) -> Control
         return Paper(jnp.min(tolerances.atol), first, dt_max, request.method.base.order)
     assert request.method.estimate_order is not None
     return Adaptive(tolerances, span.length, dt0, dt_max, request.method.estimate_order)
+
+
+def _hand_over(request: Request) -> HandOver | None:
+    method, steps = request.method, request.hand_over_steps
+    if isinstance(method, Auto):
+        least = np.array(_LEAST_STEPS_OF_AUTO, np.float32) if steps is None else steps
+        return HandOver(jnp.asarray(least), stability_limit(method.explicit))
+    if steps is None or method.is_implicit:
+        return None
+    return HandOver(jnp.asarray(steps), stability_limit(method))
 
 
 def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from .._types import Args, SpanLike, VectorField, Y
 from .calling import make_call
 from .code.functions import Code
 from .code.traced import TracedCode, naming_own_lines, trace_code
+from .handing_over import handing_over
 from .inputs.axes import InAxes, split_members, with_floats
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
@@ -56,7 +57,12 @@ def ensemble(
         return in_first_form_that_works(args, functools.partial(prepare, args))
 
     def run(traced: TracedCode) -> Solution:
-        return run_ensemble(make_call(request, traced, mapped), mesh, _result_size(request, traced))
+        size = _result_size(request, traced)
+        return handing_over(
+            lambda request: run_ensemble(make_call(request, traced, mapped), mesh, size),
+            request,
+            traced,
+        )
 
     with without_debug_modes():
         request, code, traced, mapped = prepared(args)

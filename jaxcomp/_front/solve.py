@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Unpack
 
 from .._backends.calls.call import run
 from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
 from .calling import make_call
-from .code.traced import run_code
+from .code.traced import TracedCode, run_code
+from .handing_over import handing_over
 from .inputs.arrays import as_state
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
-from .inputs.request import make_request
+from .inputs.request import Request, make_request
 from .results.failure import checked
 from .results.solution import Solution
 
@@ -33,7 +35,8 @@ def solve(
     With a terminal event, `t1` may be infinite.
 
     Args:
-        method: By default `compose(Dop853())`.
+        method: By default `compose(Dop853())`, and a stiff method if the problem turns out stiff.
+            Under `jit`, `vmap` or `grad` that takes `Auto()`.
         rtol, atol: Each step's error in each component stays below `atol + rtol * abs(y)`. Both
             default to 1e-8 in float64 and 1e-5 in float32. `atol` may be a pytree like `y0`.
         dt: A fixed step, in place of error control.
@@ -52,5 +55,9 @@ def solve(
     with without_debug_modes():
         request, code = make_request(f, span, as_state(y0), args, options)
         check_request(request)
-        solution = run_code(lambda traced: run(make_call(request, traced, {})), code, request.y0)
+        solution = run_code(functools.partial(_solve, request), code, request.y0)
     return checked(solution, throw)
+
+
+def _solve(request: Request, code: TracedCode) -> Solution:
+    return handing_over(lambda request: run(make_call(request, code, {})), request, code)

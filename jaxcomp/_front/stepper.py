@@ -39,6 +39,10 @@ def stepper(
     """
     check_field(f)
     bare, flow = split_method(checked_method(method))
+    if not bare.is_one_formula:
+        raise ValueError(
+            f"{bare} chooses by a solve's adaptive steps. Name a method for single steps."
+        )
 
     def init(t0: RealLike, y0: Y) -> StepState:
         y = jax.tree.map(jnp.asarray, as_state(y0))

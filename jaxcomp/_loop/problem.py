@@ -57,6 +57,13 @@ class SaveTimes(NamedTuple):
     rows: Array  # where each stood in the order given
 
 
+class HandOver(eqx.Module):
+    """When a member counts as stiff. `Auto` then changes its method, and any other method stops."""
+
+    least_steps: Array  # the explicit steps that must lie ahead
+    stability_limit: float = eqx.field(static=True)  # of those steps, on the real axis
+
+
 class Primal(NamedTuple):
     """What a run for derivatives must know of the solve that it differentiates."""
 
@@ -79,6 +86,7 @@ class Problem(eqx.Module):
     observe: Function | None  # what to save, if not the state
     max_steps: Array
     status: Array  # RUNNING, unless the input is at fault
+    hand_over: HandOver | None
     control: Controller  # after all that is differentiated, since a replay adds leaves to it
     saves_steps: bool = eqx.field(static=True)
     dense: bool = eqx.field(static=True)

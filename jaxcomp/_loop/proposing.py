@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal, Tangent
-from .._methods.method import Step
+from .._methods.method import Method, Step
 from .._types import FlatState, Mask, Time
 from .probe import Probe
 from .problem import Problem, leaves_at, with_leaves
@@ -23,7 +23,8 @@ def propose(problem: Problem, state: State, t_end: Time, probe: Probe | None) ->
     diverged = jnp.asarray(step.diverged)
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
     error = problem.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
-    return Proposal(state.t, t_end, state.y, step.y, error, usable, diverged, step.memory, tangent)
+    ends = state.t, t_end, state.y, step.y
+    return Proposal(*ends, error, usable, diverged, step.memory, tangent, step.estimate_order)
 
 
 def judge(problem: Problem, state: State, proposal: Proposal) -> tuple[Mask, ControllerState]:
@@ -34,7 +35,13 @@ def judge(problem: Problem, state: State, proposal: Proposal) -> tuple[Mask, Con
 def step_to(problem: Problem, state: State, t_end: Time) -> Step:
     field = problem.field_in(state.events.held_modes)
     scale = lax.stop_gradient(problem.control.scale(state.y))
-    return problem.method.step(field, state.t, state.y, t_end - state.t, state.memory, scale)
+    method = method_at(problem, state)
+    return method.step(field, state.t, state.y, t_end - state.t, state.memory, scale)
+
+
+def method_at(problem: Problem, state: State) -> Method:
+    regime = state.regime
+    return problem.method if regime is None else problem.method.in_regime(regime.is_stiff)
 
 
 def _probed_step(

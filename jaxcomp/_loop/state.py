@@ -96,6 +96,14 @@ class EventState(NamedTuple):
         return jnp.where(self.switches.is_free, jnp.nan, self.switches.watched_modes)
 
 
+class Regime(NamedTuple):
+    """See stiffness.py."""
+
+    is_stiff: Mask
+    votes: Array  # looks in a row that spoke for the other regime
+    wait: Array  # iterations until the next look
+
+
 class State(NamedTuple):
     t: Time
     y: FlatState  # (size,)
@@ -109,6 +117,7 @@ class State(NamedTuple):
     num_rejected: Array
     saved_to: Array | None  # save times up to here are done, if that can differ from t
     started: Mask  # whether any step was accepted, even one of no length
+    regime: Regime | None
 
     @property
     def t_saved(self) -> Array:

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from .._control.controller import Proposal
 from .._methods.interpolant import Interpolant
+from .._methods.method import Memory
 from .._tracing.lanes import select
 from .._tracing.rows import read_rows
 from .._types import FlatState, Mask, Time
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
 from .problem import FINAL_STOP, Problem
-from .proposing import judge
+from .proposing import judge, method_at
 from .state import Decision, Segment, State, Stop
 from .status import RUNNING, Status
 
@@ -42,14 +43,15 @@ def aim(problem: Problem, state: State) -> tuple[Stop, Array, Array]:
 
 
 def interpolant_where(
-    needed: Mask, problem: Problem, state: State, t_end: Time, y: FlatState
+    needed: Mask, problem: Problem, state: State, t_end: Time, y: FlatState, memory: Memory = None
 ) -> Interpolant:
     """The interpolant across a step to `(t_end, y)`; only its chord if no lane needs it."""
-    method, field, tau = problem.method, problem.field_in(state.events.held_modes), t_end - state.t
-    scale = lax.stop_gradient(problem.control.scale(state.y))
+    method, field = method_at(problem, state), problem.field_in(state.events.held_modes)
+    tau, scale = t_end - state.t, lax.stop_gradient(problem.control.scale(state.y))
 
     def bulge() -> Array:
-        found = method.interpolant(field, state.t, state.y, tau, y, scale, method.order).bulge
+        step = state.t, state.y, tau, y
+        found = method.interpolant(field, *step, scale, method.order, memory).bulge
         if not problem.derivative_order or problem.save_times is None:
             return found
         return jnp.where(tau == 0, _taylor_terms(problem, state, len(found)), found)
@@ -72,7 +74,8 @@ def with_interpolant(
 ) -> tuple[Proposal, Interpolant]:
     """An implicit step is of no use if the iteration for its interpolant diverges."""
     needed &= (state.status == RUNNING) & judge(problem, state, proposal)[0]
-    interpolant = interpolant_where(needed, problem, state, proposal.t_end, proposal.y_next)
+    end = proposal.t_end, proposal.y_next, proposal.memory
+    interpolant = interpolant_where(needed, problem, state, *end)
     if not problem.method.is_implicit:
         return proposal, interpolant
     has_gap = needed & interpolant.has_gap

@@ -8,7 +8,7 @@ from jax import Array, lax
 from .._control.controller import ControllerState, Proposal
 from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
-from . import saving
+from . import saving, stiffness
 from .crossings import watching
 from .probe import Probe, awakened
 from .problem import FINAL_STOP, Problem
@@ -36,6 +36,7 @@ def first_state(problem: Problem, probe: Probe | None) -> State:
         num_rejected=zero,
         saved_to=t if saving.saves_near_events(problem) else None,
         started=jnp.zeros(t.shape, bool),
+        regime=stiffness.start(problem, t),
     )
 
 
@@ -59,6 +60,13 @@ def next_state(
     if decision.crossing is not None:
         interrupted = problem.control.interrupted(state.control, control)
         control = select(decision.crossing.found, interrupted, control)
+    regime = stiffness.update(problem, state, proposal, accepted, stuck)
+    if regime is not None and state.regime is not None:
+        hands_over = regime.is_stiff != state.regime.is_stiff
+        stuck, changed = (
+            stuck & ~hands_over,
+            hands_over if changed is None else changed | hands_over,
+        )
     memory = problem.method.remember(accepted, proposal.memory, state.memory)
     if changed is not None and memory is not None:
         memory = where_needed(changed, lambda: _fresh_memory(problem, event_state, t, y), memory)
@@ -74,6 +82,7 @@ def next_state(
         num_rejected=state.num_rejected + rejected,
         saved_to=saving.saved_to(problem, state, decision, t),
         started=state.started | accepted,
+        regime=regime,
     )
     if state.events.switches is not None:  # letting them go gives the step one more chance
         stuck &= state.events.switches.is_free
@@ -101,6 +110,8 @@ def _status(
         (stuck, Status.STEP_UNDERFLOW),
         (after.num_steps >= problem.max_steps, Status.MAX_STEPS),
     ]
+    if after.regime is not None and not problem.method.is_implicit:
+        first_that_holds.append((after.regime.is_stiff, Status.MAX_STEPS))
     status = after.status
     for condition, value in reversed(first_that_holds):
         status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)

@@ -61,6 +61,7 @@ class Flow(Method):
         y_next: FlatState,
         scale: FlatState | None,
         order: int,
+        memory: Memory = None,
     ) -> Interpolant:
         advance = functools.partial(self.advance, field, scale)
         return through_values(advance, t, y, tau, y_next, self.interpolant_terms(order))

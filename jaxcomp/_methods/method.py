@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.lanes import select
@@ -26,6 +27,7 @@ class Step(NamedTuple):
     estimates: tuple[FlatState, ...] = ()
     memory: Memory = None
     diverged: Mask | bool = False  # an inner iteration did not converge
+    estimate_order: Array | None = None  # by lane, where it is not the method's own
 
 
 class Method(eqx.Module):
@@ -46,6 +48,15 @@ class Method(eqx.Module):
     @property
     def is_implicit(self) -> bool:
         return False
+
+    @property
+    def is_one_formula(self) -> bool:
+        """Whether a step needs no verdict on the steps before it."""
+        return True
+
+    def in_regime(self, is_stiff: Mask) -> "Method":
+        """The method for a step in which those lanes are stiff."""
+        return self
 
     def prepare(self, trace_step: TraceStep) -> "Method":
         """Trace any user code that the method holds."""
@@ -95,8 +106,9 @@ class Method(eqx.Module):
         y_next: FlatState,
         scale: FlatState | None,
         order: int,
+        memory: Memory = None,
     ) -> Interpolant:
-        """The solution across a step of any method of the given order, from y to y_next."""
+        """The solution across a step of any method of the given order, which left that memory."""
         advance = functools.partial(self.advance, field, scale)
         return through_samples(advance, field, t, y, tau, y_next, order)
 

@@ -67,6 +67,7 @@ class Taylor(Method):
         y_next: FlatState,
         scale: FlatState | None,
         order: int,
+        memory: Memory = None,
     ) -> Interpolant:
         if order > self.order:  # a composed step is too long for one series to span it
             return super().interpolant(field, t, y, tau, y_next, scale, order)

@@ -26,6 +26,11 @@ def _check_control(request: Request) -> None:
         raise ValueError(f'controller must be "adaptive" or "paper", not {request.controller!r}.')
     if request.controller == "paper" and not isinstance(request.method, Composed):
         raise ValueError('controller="paper" needs a composed method.')
+    if request.dt is not None and not request.method.is_one_formula:
+        raise ValueError(
+            f"{request.method} chooses by adaptive steps, so it takes no fixed dt. Use dt_max, or "
+            "name one method, such as jaxcomp.RadauIIA(3)."
+        )
     if request.dt is None and request.method.estimate_order is None:
         raise ValueError(
             f"{type(request.method).__name__} has no error estimate, so it cannot adapt. "

@@ -57,6 +57,8 @@ class Request:
     stops: AnyArray
     events: tuple[EventOptions, ...]
     max_steps: AnyArray
+    hand_over_steps: AnyArray | None  # see `handing_over.py`
+    is_method_open: bool = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
     saves_steps: bool = dataclasses.field(metadata=_STATIC)
     dense: bool = dataclasses.field(metadata=_STATIC)
@@ -98,6 +100,8 @@ def make_request(
         stops=as_times(_unless_none(options["stops"], ()), "stops"),
         events=tuple(EventOptions(e.at, e.direction, e.terminal, e.keep) for e in events),
         max_steps=_as_count(max_steps),
+        hand_over_steps=None,
+        is_method_open=options["method"] is None,
         capacity=int(max_steps) if saves_steps or dense else 0,
         saves_steps=saves_steps,
         dense=dense,

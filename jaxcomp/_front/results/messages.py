@@ -12,6 +12,10 @@ from ..._loop.status import Status
 FLOAT64_ADVICE = (
     'For float64 precision, call jax.config.update("jax_enable_x64", True) and pass float64 y0.'
 )
+_IF_STIFF = (
+    "If the problem is stiff, pass method=jc.Auto(), or an implicit method such as "
+    "jc.compose(jc.RadauIIA(3))."
+)
 _HELPED_BY_FLOAT64 = (Status.STEP_UNDERFLOW, Status.TOLERANCE_TOO_SMALL)
 
 
@@ -40,11 +44,7 @@ def _max_steps(setting: Setting, dtype: np.dtype) -> str:
     elif Setting.IMPLICIT in setting:
         advice = "Raise max_steps or loosen the tolerances."
     else:
-        advice = (
-            "If the problem is stiff, use an implicit method such as "
-            "jaxcomp.compose(jaxcomp.RadauIIA(3)); otherwise raise max_steps or loosen the "
-            "tolerances."
-        )
+        advice = f"{_IF_STIFF} Otherwise raise max_steps or loosen the tolerances."
     if Setting.HAS_SWITCHES in setting:
         advice += " Each switch of the field that is crossed costs a step too."
     if Setting.STORES_STEPS in setting:
@@ -63,7 +63,7 @@ def _step_underflow(setting: Setting, dtype: np.dtype) -> str:
         f"the step became too small for the precision of {dtype} times. The solution may blow up "
         f"there, the field may be singular, or its {switches}. If not, loosen the tolerances or "
         "count time from a nearer origin."
-    )
+    ) + ("" if Setting.IMPLICIT in setting else f" {_IF_STIFF}")
 
 
 def _non_finite(setting: Setting, dtype: np.dtype) -> str:

@@ -70,12 +70,15 @@ def is_close(lanes: Mask, problem: Problem, state: State, line: Interpolant, roo
 
 def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
     """In these lanes, a step that changes nothing and so has no error."""
-    _, _, y, y_next, error, usable, _, _, tangent = proposal
+    y, y_next, error, tangent = proposal.y, proposal.y_next, proposal.error, proposal.tangent
     if tangent is not None:
         tangent = tangent._replace(y_next=jnp.where(lanes, tangent.y, tangent.y_next))
     error = None if error is None else jnp.where(lanes, 0, error)
     return proposal._replace(
-        y_next=jnp.where(lanes, y, y_next), error=error, usable=usable | lanes, tangent=tangent
+        y_next=jnp.where(lanes, y, y_next),
+        error=error,
+        usable=proposal.usable | lanes,
+        tangent=tangent,
     )
 
 

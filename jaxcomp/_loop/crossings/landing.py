@@ -29,7 +29,7 @@ def land(
     def interpolant_if(needed: Mask) -> tuple[Interpolant, Mask, Mask]:
         """The interpolant, where it is of use, and where the tangent line has taken its place."""
         needed &= accepted
-        interpolant = interpolant_where(needed, problem, state, t_end, y_next)
+        interpolant = interpolant_where(needed, problem, state, t_end, y_next, proposal.memory)
         usable = proposal.usable & ~(needed & interpolant.has_gap)
         if not may_end_at_root(problem):
             return interpolant, usable, jnp.zeros_like(usable)

@@ -39,7 +39,7 @@ class Plan:
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.rows * self.size + self.columns, rows * self.size + columns)
 
-    @property
+    @functools.cached_property
     def substitutions(self) -> np.ndarray:
         """The slots off the diagonal, in the order in which a solve uses them."""
         (lower,), (upper,) = (

@@ -13,10 +13,10 @@ from jax import Array, lax
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import real_part
 from ..._tracing.field import Field
-from ..._tracing.lanes import select
+from ..._tracing.lanes import select, where_needed
 from ..tableau import Tableau
 from .collocation import predictor
-from .newton_matrix import NewtonMatrix
+from .newton_matrix import Jacobian, NewtonMatrix
 from .numbers import RealOrPair, constant, mix, part, zeros_like
 from .structure import MAX_SMALL
 
@@ -51,18 +51,23 @@ class Stages(eqx.Module, Generic[RealOrPair]):
 
 class History(eqx.Module, Generic[RealOrPair]):
     last: Stages[RealOrPair]
-    matrix: NewtonMatrix | None  # None for a small system, where a new one costs less than it saves
+    # A small system keeps only the Jacobian, for the interpolant: new factors cost it little.
+    kept: NewtonMatrix | Jacobian | None
 
     @classmethod
     def empty(
         cls, tableau: Tableau, field: Field, t: Array, y: Array, h: RealOrPair
     ) -> History[RealOrPair]:
         """`h` only says whether the steps will be real or complex."""
-        matrix = None
-        if len(y) > MAX_SMALL:
-            shapes = jax.eval_shape(lambda: NewtonMatrix.at(tableau, field, t, y, h))
-            matrix = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return cls(Stages.none(tableau, y, h), matrix)
+        last, jacobian = Stages.none(tableau, y, h), Jacobian.blank(field, y)
+        if len(y) <= MAX_SMALL:
+            return cls(last, jacobian)
+        shapes = jax.eval_shape(lambda: NewtonMatrix.of(tableau, field, jacobian, h))
+        return cls(last, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+
+    @property
+    def jacobian(self) -> Jacobian | None:
+        return self.kept.jacobian if isinstance(self.kept, NewtonMatrix) else self.kept
 
     def newton_matrix(
         self, tableau: Tableau, field: Field, t: Array, y: Array, h: RealOrPair
@@ -74,20 +79,16 @@ class History(eqx.Module, Generic[RealOrPair]):
             # The Jacobian halfway along is the closest to those at all the stages.
             middle = np.array([1.0 if isinstance(h, Pair) else 0.5])
             ahead = real_part(self.last.extrapolated(tableau, h, middle))[0]
-            return NewtonMatrix.at(
-                tableau, field, t + float(middle[0]) * real_part(h), y + ahead, h
-            )
+            jacobian = Jacobian.at(field, t + float(middle[0]) * real_part(h), y + ahead)
+            return NewtonMatrix.of(tableau, field, jacobian, h)
 
-        if self.matrix is None:
+        if not isinstance(self.kept, NewtonMatrix):
             return renew()
-        new, old = real_part(h), real_part(self.matrix.h)
-        stale = (jnp.abs(new - old) > _MAX_STEP_CHANGE * jnp.abs(old)) | (
-            self.last.rate > _MAX_RATE
-        )
-        stale &= new != 0
-        return lax.cond(
-            jnp.any(stale), lambda: select(stale, renew(), self.matrix), lambda: self.matrix
+        new, old = real_part(h), real_part(self.kept.h)
+        has_changed = jnp.abs(new - old) > _MAX_STEP_CHANGE * jnp.abs(old)
+        return where_needed(
+            (has_changed | (self.last.rate > _MAX_RATE)) & (new != 0), renew, self.kept
         )
 
     def followed_by(self, last: Stages[RealOrPair], matrix: NewtonMatrix) -> History[RealOrPair]:
-        return History(last, None if self.matrix is None else matrix)
+        return History(last, matrix if isinstance(self.kept, NewtonMatrix) else matrix.jacobian)

@@ -18,7 +18,7 @@ from ..method import Memory, Method, Step
 from ..tableau import Tableau
 from .collocation import collocation_tableau, radau_nodes, values_at
 from .history import History, Stages
-from .newton_matrix import NewtonMatrix
+from .newton_matrix import Jacobian, NewtonMatrix
 from .numbers import constant, mix
 from .stages import StageEquations
 
@@ -83,6 +83,7 @@ class ImplicitRungeKutta(Method):
         y_next: FlatState,
         scale: FlatState | None,
         order: int,
+        memory: Memory = None,
     ) -> Interpolant:
         """A Radau collocation polynomial with as many stages as the step has order.
 
@@ -90,12 +91,12 @@ class ImplicitRungeKutta(Method):
         """
         tableau, to_bulge = _interpolant_rule(self.interpolant_terms(order) + 1)
         chord = y_next - y
-        matrix = NewtonMatrix.at(
-            tableau, *lax.stop_gradient((field, t + tau / 2, y + chord / 2, tau))
-        )
+        field_here, middle, length = lax.stop_gradient((field, (t + tau / 2, y + chord / 2), tau))
+        jacobian = memory.jacobian if memory else Jacobian.at(field_here, *middle)
+        matrix = NewtonMatrix.of(tableau, field_here, jacobian, length)
         guess = chord * constant(tableau.c[:, None, None], y)
         z, converged, _ = StageEquations(tableau, field, t, y, tau).solve(
-            matrix, guess, scale, insist=True, settles=scale is not None
+            matrix, guess, scale, must_converge(memory, scale), settles=scale is not None
         )
         bulge = jnp.where(converged, mix(to_bulge, z), jnp.nan)
         return Interpolant(t, tau, y, y_next, bulge)

@@ -67,7 +67,7 @@ def find_root(
     is dense. A sparse system does without that last resort wherever it can shorten the step.
     """
     wanted = jnp.isfinite((accuracy.offset + magnitude(guess).sum(axis=0)).sum(axis=0))
-    patience = _PATIENT if insist else _HASTY
+    patience = _PATIENT if insist or accuracy.settles else _HASTY
     root = _iterate(lambda z: solve(residual(z)), guess, accuracy, patience, wanted)
     stages, size, _ = shape_of(guess)
     if not (insist and has_last_resort) or stages * size > _MAX_FULL_SIZE:

@@ -36,35 +36,44 @@ class Splitting(NamedTuple):
     triangle: np.ndarray | None = None  # a lower triangular Λ, unless it is diagonal
 
 
+class Jacobian(NamedTuple):
+    values: Array  # dense by columns, or by the slots of the field's plan
+    is_true: Mask  # no entry had to be left out
+
+    @classmethod
+    def blank(cls, field: Field, y: Array) -> Jacobian:
+        structure, (size, lanes) = structure_of(field), y.shape
+        shape = (size, size) if structure is None else structure.places.shape
+        return cls(jnp.zeros((*shape, lanes), y.dtype), jnp.zeros(lanes, bool))
+
+    @classmethod
+    def at(cls, field: Field, t: Array, y: Array) -> Jacobian:
+        slope, structure = functools.partial(field.for_derivatives(), t), structure_of(field)
+        values = linear.jacobian(slope, y)[0] if structure is None else structure.jacobian(slope, y)
+        # An infinite slope, as of a root at zero, would make every correction vanish.
+        is_finite = jnp.isfinite(values)
+        return cls(jnp.where(is_finite, values, 0), jnp.all(is_finite, range(values.ndim - 1)))
+
+
 class NewtonMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     h: Array | Pair
     factors: Factors
-    jacobian: Array | None  # kept only where Λ is triangular
-    is_true: Mask  # no entry of the Jacobian had to be left out
+    jacobian: Jacobian
 
     @classmethod
-    def at(
-        cls, tableau: Tableau, field: Field, t: Array, y: Array, h: Array | Pair
+    def of(
+        cls, tableau: Tableau, field: Field, jacobian: Jacobian, h: Array | Pair
     ) -> NewtonMatrix:
         """For a real or complex step h. The Jacobian is real in either case."""
-        slope, structure = functools.partial(field.for_derivatives(), t), structure_of(field)
-        jacobian = (
-            linear.jacobian(slope, y)[0] if structure is None else structure.jacobian(slope, y)
-        )
-        # An infinite slope, as of a root at zero, would make every correction vanish.
-        is_finite = jnp.isfinite(jacobian)
-        jacobian = jnp.where(is_finite, jacobian, 0)
-        splitting = _split(tableau, not isinstance(h, Pair))
-        shifts = np.expand_dims(splitting.shifts, tuple(range(1, jacobian.ndim + 1)))
-        change = complex_constant(shifts, y) * h * jacobian
+        values, structure = jacobian.values, structure_of(field)
+        shifts = _split(tableau, not isinstance(h, Pair)).shifts
+        change = complex_constant(shifts.reshape(-1, *[1] * values.ndim), values) * h * values
         if structure is None:
-            factors: Factors = linear.factorise(jnp.eye(len(y), dtype=y.dtype)[..., None] - change)
-        else:
-            is_diagonal = (structure.plan.rows == structure.plan.columns)[:, None]
-            factors = sparse_lu.factorise(structure.plan, is_diagonal.astype(y.dtype) - change)
-        kept = None if splitting.triangle is None else jacobian
-        return cls(tableau, h, factors, kept, jnp.all(is_finite, tuple(range(jacobian.ndim - 1))))
+            identity = np.eye(len(values), dtype=values.dtype)[..., None]
+            return cls(tableau, h, linear.factorise(identity - change), jacobian)
+        identity = (structure.plan.rows == structure.plan.columns).astype(values.dtype)[:, None]
+        return cls(tableau, h, sparse_lu.factorise(structure.plan, identity - change), jacobian)
 
     @property
     def is_sparse(self) -> bool:
@@ -108,15 +117,15 @@ class NewtonMatrix(eqx.Module):
         return complex_mix(back, x)
 
     def _times_jacobian(self, x: Pair) -> Pair:
-        assert self.jacobian is not None
         if isinstance(self.factors, sparse_lu.SparseLU):
-            return sparse_lu.times(self.factors.plan, self.jacobian, x)
-        return linear.times(self.jacobian[None], x)
+            return sparse_lu.times(self.factors.plan, self.jacobian.values, x)
+        return linear.times(self.jacobian.values[None], x)
 
     def _solve_one(self, shift: complex, b: Pair) -> Pair:
         k = list(self.splitting.shifts).index(shift)
-        factors = part(self.factors, np.s_[k : k + 1])
-        return part(_solved(factors, part(b, None)), 0)
+        if isinstance(self.factors, sparse_lu.SparseLU):
+            return part(sparse_lu.solve(self.factors.only(k), part(b, None)), 0)
+        return part(linear.solve(part(self.factors, np.s_[k : k + 1]), part(b, None)), 0)
 
 
 def _solved(factors: Factors, b: Pair) -> Pair:

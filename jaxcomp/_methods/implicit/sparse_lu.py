@@ -13,30 +13,35 @@ import numpy as np
 from jax import Array, lax
 
 from ..._tracing.continuation import Pair
-from ..._tracing.continuation.pair import reciprocal
 from ..._tracing.rows import take_known
 from ..._types import AnyArray
 from .elimination import Plan
 
 
 class SparseLU(eqx.Module):
-    """L U D, where both triangles have a unit diagonal."""
+    """L U D, where both triangles have a unit diagonal. Arrays are `(entries, 2, count, lanes)`."""
 
     plan: Plan = eqx.field(static=True)
-    triangles: Pair  # in the order of `plan.substitutions`
-    inverse_diagonal: Pair  # by component
+    triangles: Array  # in the order of `plan.substitutions`
+    inverse_diagonal: Array  # by component
+
+    def only(self, k: int) -> SparseLU:
+        """The factors of one of the matrices."""
+        return jax.tree.map(lambda x: x[:, :, k : k + 1], self)
 
 
 def factorise(plan: Plan, matrix: Pair) -> SparseLU:
     """`matrix` has a value for each slot."""
     values = _eliminated(plan, _packed(matrix))
-    slots, by_component = plan.substitutions, plan.diagonal[np.argsort(plan.order)]
-    inverses = reciprocal(_pair(take_known(values, by_component)))
-    lower, upper = np.split(slots, [np.count_nonzero(plan.rows > plan.columns)])
-    divisors = take_known(_joined(inverses), plan.order[plan.columns[upper]])
+    inverses = _inverse(take_known(values, plan.diagonal[np.argsort(plan.order)]))
+    lower, upper = np.split(plan.substitutions, [np.count_nonzero(plan.rows > plan.columns)])
+    divisors = take_known(inverses, plan.order[plan.columns[upper]])
     scaled = _times(take_known(values, upper), divisors)
-    triangles = jnp.concatenate([take_known(values, lower), scaled])
-    return SparseLU(plan, *(_unpacked(x, len(matrix.re)) for x in (triangles, _joined(inverses))))
+    triangles, (count, _, lanes) = (
+        jnp.concatenate([take_known(values, lower), scaled]),
+        matrix.re.shape,
+    )
+    return SparseLU(plan, *(x.reshape(len(x), 2, count, lanes) for x in (triangles, inverses)))
 
 
 def _eliminated(plan: Plan, values: Array) -> Array:
@@ -44,11 +49,13 @@ def _eliminated(plan: Plan, values: Array) -> Array:
 
     def eliminate(values: Array, entry: Array) -> tuple[Array, None]:
         slot, pivot, start, end = entry
-        factor = _joined(_pair(_read(values, slot)) / _pair(_read(values, pivot)))
-        factor, offset = lax.optimization_barrier((factor, pivot + 1 - start))
+        factor = _times(_read(values, slot), _inverse(_read(values, pivot)))
+        turned = _conjugate(-lax.rev(factor, [1]))  # i times it
+        factor, turned, offset = lax.optimization_barrier((factor, turned, pivot + 1 - start))
 
         def update(k: Array, values: Array) -> Array:
-            return _subtract(values, _read(targets, k)[0], factor, k + offset)
+            x = _read(values, k + offset)
+            return _subtract(values, _read(targets, k)[0], factor * x[:, :1] + turned * x[:, 1:])
 
         values = _write(values, slot, factor)
         return lax.fori_loop(start, end, update, values) if len(targets) else values, None
@@ -57,16 +64,16 @@ def _eliminated(plan: Plan, values: Array) -> Array:
 
 
 def solve(factors: SparseLU, b: Pair) -> Pair:
-    plan, triangles, inverses = factors.plan, factors.triangles, factors.inverse_diagonal
-    slots = plan.substitutions
+    plan, slots = factors.plan, factors.plan.substitutions
+    triangles, inverses = (lax.collapse(x, 2) for x in jax.tree.leaves(factors))
     pairs = plan.order[np.stack([plan.rows[slots], plan.columns[slots]], 1)].astype(np.uint32)
 
     def forward(_: object, b: Array) -> Array:
-        return _times(_packed(inverses), _substituted(b, _packed(triangles), pairs, reverse=False))
+        return _times(inverses, _substituted(b, triangles, pairs, reverse=False))
 
     def backward(_: object, b: Array) -> Array:
-        scaled = _times(_packed(inverses.conjugate()), b)
-        return _substituted(scaled, _packed(triangles.conjugate()), pairs[:, ::-1], reverse=True)
+        scaled = _times(_conjugate(inverses), b)
+        return _substituted(scaled, _conjugate(triangles), pairs[:, ::-1], reverse=True)
 
     # JAX needs the matrix itself only to differentiate by it, and the factors are constant.
     x = lax.custom_linear_solve(lambda x: x, _packed(b), forward, backward)
@@ -84,13 +91,13 @@ def _substituted(b: Array, entries: Array, pairs: np.ndarray, reverse: bool) -> 
 
     def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         (target, source), entry = row
-        return _subtract(x, target, entry[None], source), None
+        return _subtract(x, target, _times(entry[None], _read(x, source))), None
 
     return lax.scan(substitute, b, (jnp.asarray(pairs), entries), reverse=reverse)[0]
 
 
-def _subtract(values: Array, target: Array, factor: Array, source: Array) -> Array:
-    rest = _read(values, target) - _times(factor, _read(values, source))
+def _subtract(values: Array, target: Array, amount: Array) -> Array:
+    rest = _read(values, target) - amount
     # Without the barrier XLA would copy all values, to be safe from overwriting what it reads.
     return _write(values, target, lax.optimization_barrier(rest))
 
@@ -108,12 +115,14 @@ def _write(table: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
-def _pair(packed: Array) -> Pair:
-    return Pair(packed[:, 0], packed[:, 1])
+def _conjugate(z: Array) -> Array:
+    return z * np.array([[[1], [-1]]], z.dtype)
 
 
-def _joined(z: Pair) -> Array:
-    return jnp.stack([z.re, z.im], axis=1)
+def _inverse(z: Array) -> Array:
+    size = jnp.abs(z) + jnp.abs(lax.rev(z, [1]))  # scaled by it, the squares cannot overflow
+    squares = jnp.square(z / size)
+    return _conjugate(z / size) / ((squares + lax.rev(squares, [1])) * size)
 
 
 def _packed(z: Pair) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import weakref
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._tracing.cost import per_program, work_of
 from ..._tracing.field import Field
 from ..._tracing.jaxprs import Program
 from ..._tracing.rewrites.regrouping import regrouped
 from ..._tracing.rows import take_known
-from ..._tracing.sparsity import Pattern, jacobian_pattern
+from ..._tracing.sparsity import jacobian_pattern
 from ..._types import FlatState
 from .elimination import Plan, colours_of, plan_for
 
@@ -26,6 +27,8 @@ _MAX_UPDATES = 100_000_000  # the plan lists each, in 4 bytes
 _SLOWDOWN = 8
 _ALWAYS_CHEAP = 20_000  # updates; calling LAPACK costs more
 _MAX_DENSE_WITH_SLOW_LOOPS = 2000
+_MAX_UNANALYSED = 100  # unknowns; a dense estimate of their work will do
+_WORK_OF_UPDATE = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,18 +49,13 @@ class Structure:
         return jnp.where(self.places[:, None] < 0, 0, entries)
 
 
-_structures: weakref.WeakKeyDictionary[Program, Structure | None] = weakref.WeakKeyDictionary()
-
-
 def structure_of(field: Field) -> Structure | None:
     """None where a dense matrix serves better."""
-    program, size = field.function.program, field.function.size
+    size = field.function.size
     if size <= (MAX_SMALL if field.has_fast_loops else _MAX_DENSE_WITH_SLOW_LOOPS):
         return None
-    if program not in _structures:
-        pattern = jacobian_pattern(regrouped(program))
-        _structures[program] = None if pattern is None else _structure(pattern)
-    if _structures[program] is None and size > MAX_DENSE:
+    structure = _structure_of(field.function.program)
+    if structure is None and size > MAX_DENSE:
         raise ValueError(
             f"An implicit method cannot take these {size:,} unknowns. Their Jacobian is dense or "
             f"its factors would be, and the limit for that is {MAX_DENSE:,}. An FFT, a mean over "
@@ -65,10 +63,24 @@ def structure_of(field: Field) -> Structure | None:
             "close over those that are constant. Otherwise use an explicit method such as "
             "jaxcomp.Tsit5(), a coarser grid, or `ensemble` for independent systems."
         )
-    return _structures[program]
+    return structure
 
 
-def _structure(pattern: Pattern) -> Structure | None:
+def work_of_matrix(program: Program, has_fast_loops: bool) -> float:
+    """Of a Jacobian and its factors for three stages, in the units of `work_of`."""
+    size = program.outputs[0].size
+    is_tried = has_fast_loops or size > _MAX_DENSE_WITH_SLOW_LOOPS
+    if size > _MAX_UNANALYSED and is_tried and (structure := _structure_of(program)):
+        derivatives = 2 * (structure.colours.max() + 1) * work_of(program)
+        return derivatives + _WORK_OF_UPDATE * (structure.plan.num_updates + len(structure.places))
+    dense = 2 * size * work_of(program) + _WORK_OF_UPDATE * size**3 / (3 * _SLOWDOWN)
+    return dense if size <= MAX_DENSE else math.inf
+
+
+@per_program
+def _structure_of(program: Program) -> Structure | None:
+    if (pattern := jacobian_pattern(regrouped(program))) is None:
+        return None
     size = pattern.shape[0]
     budget = min(max(size**3 // (3 * _SLOWDOWN), _ALWAYS_CHEAP), _MAX_UPDATES)
     is_crowded = pattern.nnz**2 > 4 * budget * size  # it needs more than that even with no fill

@@ -7,8 +7,8 @@ other one, and every analysis, sees the program as the user wrote it.
 from __future__ import annotations
 
 import functools
-import weakref
 
+from ...cost import per_program
 from ...jaxprs import Program, trace
 from ...primitives import ELEMENTWISE
 from .chains import with_merged_chains
@@ -18,16 +18,13 @@ from .groups import in_groups, run_groups
 _MIN_SCALAR_OPS = 100  # fewer compile quickly as they are
 _MIN_GAIN = 4  # operations in a group, on average
 
-_regrouped: weakref.WeakKeyDictionary[Program, Program | None] = weakref.WeakKeyDictionary()
-
 
 def regrouped(program: Program) -> Program:
     """For a program of `(t, y, *rest)`. It stays as it is unless it gains much."""
-    if program not in _regrouped:
-        _regrouped[program] = _regroup(program)
-    return _regrouped[program] or program
+    return _regroup(program) or program
 
 
+@per_program
 def _regroup(program: Program) -> Program | None:
     scalar_ops = sum(op.name in ELEMENTWISE and op.outputs[0].size == 1 for op in program.ops)
     if scalar_ops < _MIN_SCALAR_OPS:

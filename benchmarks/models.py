@@ -1,0 +1,128 @@
+"""Stiff models of 8 to 500 states, and reaction-diffusion, with no method named.
+
+`python -m benchmarks.models FILE...` prints the first table for models of your own. Each file
+defines `field(t, y, p)` in terms of a global `jnp`, and `SPAN`, `P` and `Y0`.
+"""
+
+import functools
+import runpy
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import casadi
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcomp as jc
+from tests.networks import network
+
+from .measure import sweep, timed
+from .report import number, table
+from .stiff_problems import BOEHM_RATES, BOEHM_START, boehm
+
+TARGET, ATOL, SAVES = 1e-6, 1e-3, 20  # atol is this fraction of rtol
+_CASADI = types.SimpleNamespace(
+    array=lambda parts: casadi.vertcat(*parts),
+    where=casadi.if_else,
+    **{name: getattr(casadi, name) for name in ("cos", "exp", "log", "sin", "sqrt")},
+)
+
+
+class Model(NamedTuple):
+    field: Callable  # of (t, y, p, lib)
+    span: tuple[float, float]
+    y0: np.ndarray
+    p: np.ndarray
+
+    @property
+    def times(self):
+        return np.linspace(*self.span, SAVES + 1)[1:]
+
+
+def own_models():
+    models = {"Boehm": Model(boehm, (0.0, 240.0), BOEHM_START, BOEHM_RATES)}
+    for size in (25, 75, 500):
+        made = network(size)
+        models[f"network {size}"] = Model(made.field, (0.0, 10.0), made.y0, made.rates)
+    return models
+
+
+def from_file(path):
+    given = runpy.run_path(path)
+
+    def field(t, y, p, lib=jnp):
+        return types.FunctionType(given["field"].__code__, given | {"jnp": lib})(t, y, p)
+
+    return Model(field, given["SPAN"], np.array(given["Y0"]), np.array(given["P"]))
+
+
+def by_jaxcomp(model, tol, p=None, method=None):
+    options = {"method": method, "rtol": tol, "atol": ATOL * tol, "saveat": model.times}
+    p = model.p if p is None else p
+    return jc.solve(model.field, model.span, model.y0, p, throw=False, **options).ys
+
+
+def by_kvaerno(model, tol, p):
+    problem = diffrax.ODETerm(model.field), diffrax.Kvaerno5(), *model.span, None, model.y0, p
+    control, saveat = diffrax.PIDController(tol, ATOL * tol), diffrax.SaveAt(ts=model.times)
+    return diffrax.diffeqsolve(*problem, saveat=saveat, stepsize_controller=control, throw=False).ys
+
+
+def cvodes(model, linear_solver):
+    t, y, p = map(casadi.SX.sym, "typ", (1, len(model.y0), len(model.p)))
+    system = {"t": t, "x": y, "p": p, "ode": model.field(t, y, p, _CASADI)}
+
+    @functools.cache
+    def integrator(tol):
+        options = {"reltol": tol, "abstol": ATOL * tol, "linear_solver": linear_solver}
+        options |= {"max_num_steps": 10**6, "disable_internal_warnings": True}
+        return casadi.integrator("solve", "cvodes", system, model.span[0], model.times, options)
+
+    def run(tol):
+        return np.array(integrator(tol)(x0=model.y0, p=model.p)["xf"]).T
+
+    run.compiles_per_tolerance = True
+    return run
+
+
+def error_of_peaks(truth, y0):
+    """The worst error at a save time, relative to that state's peak."""
+    peaks = np.maximum(abs(truth).max(axis=0), abs(y0)) + ATOL
+    return lambda ys: np.max(abs(np.asarray(ys) - truth) / peaks)
+
+
+def compile_time(fn, *args):
+    return timed(lambda: jax.jit(fn).lower(*args).compile())[1]
+
+
+def _row(name, model):
+    error = error_of_peaks(cvodes(model, "qr")(1e-11), model.y0)
+    ours = sweep(f"{name}, jaxcomp", functools.partial(by_jaxcomp, model), error, TARGET, 1e3)
+    peers = [
+        sweep(f"{name}, CVODES {solver}", cvodes(model, solver), error, TARGET, 1, 1e-4)
+        for solver in ("qr", "csparse")
+    ]
+    seconds, best = ours.time_at(TARGET), min(filter(None, (x.time_at(TARGET) for x in peers)))
+    stiff = functools.partial(by_jaxcomp, model, method=jc.compose(jc.RadauIIA(3)))
+    compiling = [ours.compile_time, compile_time(stiff, TARGET, model.p)]
+    if len(model.y0) <= 100:  # beyond that it takes many minutes
+        compiling.append(compile_time(functools.partial(by_kvaerno, model), TARGET, model.p))
+    cells = [number(x) for x in (1e3 * seconds, 1e3 * best, best / seconds, *compiling)]
+    return [name, len(model.y0), *cells, *["not run"] * (6 - len(cells))]
+
+
+def networks(models=None):
+    jc.solve(lambda t, y, p: -y, (0, 1), 1.0, method=jc.Tsit5())  # what any first call pays
+    header = ["model", "states", "ms", "CVODES, ms", "ratio", "compile, s"]
+    rows = [_row(*item) for item in (models or own_models()).items()]
+    return table([*header, "stiff method alone, s", "Kvaerno5, s"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(networks({Path(path).stem: from_file(path) for path in sys.argv[1:]}))

@@ -1,0 +1,117 @@
+"""An explicit and an implicit method, of which each member uses one at a time."""
+
+from __future__ import annotations
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods.implicit import RadauIIA
+from .._methods.interpolant import Interpolant
+from .._methods.method import Memory, Method, Step
+from .._methods.runge_kutta import Dop853
+from .._tracing.field import Field
+from .._tracing.lanes import where_needed
+from .._types import FlatState, Mask, Time
+from .composed import compose
+
+STIFF_METHOD = compose(RadauIIA(3))
+
+
+class Auto(Method):
+    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
+
+    Each member changes between the two by itself, in both directions. It needs adaptive steps.
+    """
+
+    explicit: Method
+    is_stiff: Mask | None  # `_loop/stiffness.py` decides this, for each step
+
+    def __init__(self) -> None:
+        self.explicit, self.is_stiff = compose(Dop853()), None
+
+    def __repr__(self) -> str:
+        return "Auto()"
+
+    @property  # type: ignore[misc]
+    def order(self) -> int:  # type: ignore[override]
+        return min(self.explicit.order, STIFF_METHOD.order)
+
+    @property
+    def estimate_order(self) -> int | None:
+        return self.explicit.estimate_order
+
+    @property
+    def is_implicit(self) -> bool:
+        return True
+
+    @property
+    def is_one_formula(self) -> bool:
+        return False
+
+    def in_regime(self, is_stiff: Mask) -> Auto:
+        return eqx.tree_at(lambda x: x.is_stiff, self, is_stiff, is_leaf=lambda x: x is None)
+
+    def start(self, field: Field, t: Time, y: FlatState) -> Memory:
+        return STIFF_METHOD.start(field, t, y)
+
+    def step(
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
+    ) -> Step:
+        """The other method's lanes take a step of no length, which sends no NaN to a gradient."""
+
+        def by(method: Method, lanes: Mask, memory: Memory, otherwise: FlatState) -> Step:
+            @jax.jit  # so that it is traced once, for its shapes and for itself
+            def taken() -> Step:
+                step = method.step(field, t, y, jnp.where(lanes, tau, 0), memory, scale)
+                return step._replace(diverged=jnp.broadcast_to(step.diverged, t.shape))
+
+            blank = jax.tree.map(jnp.zeros_like, taken.eval_shape())
+            return where_needed(lanes, taken, blank._replace(y=otherwise, memory=memory))
+
+        is_stiff = self._stiff_lanes(t)
+        explicit = by(self.explicit, ~is_stiff, None, y)
+        implicit = by(STIFF_METHOD, is_stiff, memory, explicit.y)
+        if_stiff, if_not = (jnp.float32(x.estimate_order) for x in (STIFF_METHOD, self.explicit))
+        return implicit._replace(
+            estimates=explicit.estimates + implicit.estimates,
+            estimate_order=jnp.where(is_stiff, if_stiff, if_not),
+        )
+
+    def interpolant(
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        y_next: FlatState,
+        scale: FlatState | None,
+        order: int,
+        memory: Memory = None,
+    ) -> Interpolant:
+        bulge = jnp.zeros((self.interpolant_terms(order), *y.shape), y.dtype)
+
+        def by(method: Method, lanes: Mask, otherwise: Array) -> Array:
+            def found() -> Array:
+                step = t, y, jnp.where(lanes, tau, 0), jnp.where(lanes, y_next, y)
+                terms = method.interpolant(field, *step, scale, method.order, memory).bulge
+                return jnp.concatenate([terms, bulge[len(terms) :]])
+
+            return where_needed(lanes, found, otherwise)
+
+        is_stiff = self._stiff_lanes(t)
+        both = by(STIFF_METHOD, is_stiff, by(self.explicit, ~is_stiff, bulge))
+        return Interpolant(t, tau, y, y_next, both)
+
+    def interpolant_terms(self, order: int) -> int:
+        return max(x.interpolant_terms(x.order) for x in (self.explicit, STIFF_METHOD))
+
+    def _stiff_lanes(self, t: Time) -> Mask:
+        return jnp.zeros(t.shape, bool) if self.is_stiff is None else self.is_stiff

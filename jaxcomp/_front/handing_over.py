@@ -1,0 +1,86 @@
+"""With no method named, a plain call that turns out stiff is solved by a stiff method.
+
+The explicit solve stops as soon as that is clear, and only then is the other compiled. It starts
+from t0 again, so that saved values and events need no stitching.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._backends.calls.modes import is_plain_call
+from .._backends.cpu.kernels import ENABLED
+from .._composition.auto import STIFF_METHOD, Auto
+from .._loop.status import Status
+from .._methods.implicit.structure import work_of_matrix
+from .._methods.method import Method
+from .._tracing.cost import work_of
+from .._tracing.jaxprs import Program
+from .code.traced import TracedCode
+from .inputs.request import Request
+from .results.solution import Solution
+
+# The stiff method is worth its compilation for so many explicit steps: fewer for a costly field.
+_LEAST_STEPS, _LEAST_WORK = (200, 1000), 3e7
+_EARLY = 100  # steps; so short an explicit start is not worth compiling again, as part of `Auto`
+_STIFF_STEPS = 50  # in a typical solve
+
+
+def handing_over(
+    run: Callable[[Request], Solution], request: Request, code: TracedCode
+) -> Solution:
+    """`run(request)`, where the request may leave the method open."""
+    if not _may_hand_over(request):
+        return run(request)
+
+    def run_by(method: Method, least_steps: float) -> Solution:
+        steps = np.array(least_steps, np.float32)
+        return run(dataclasses.replace(request, method=method, hand_over_steps=steps))
+
+    field = code.variant.programs["f", 0]
+    least_steps = min(max(_LEAST_WORK / _work_of_step(field), _LEAST_STEPS[0]), _LEAST_STEPS[1])
+    solution = run_by(request.method, least_steps)
+    if not _has_stopped(solution, request):
+        return solution
+    if (break_even := _break_even(field)) > 2 * least_steps:
+        least_steps = break_even
+        solution = run_by(request.method, least_steps)
+        if not _has_stopped(solution, request):
+            return solution
+    if solution.status.ndim:
+        return run_by(Auto(), least_steps)
+    solution = run_by(STIFF_METHOD if solution.num_steps < _EARLY else Auto(), least_steps)
+    if solution.success:
+        return solution
+    # The explicit method may yet get there, if max_steps allows it.
+    patient = run_by(request.method, float(request.max_steps))
+    return patient if patient.success else solution
+
+
+def _may_hand_over(request: Request) -> bool:
+    is_adaptive = request.dt is None and request.controller == "adaptive"
+    return request.is_method_open and is_adaptive and is_plain_call()
+
+
+def _has_stopped(solution: Solution, request: Request) -> bool:
+    """Whether some member gave up for stiffness, with steps to spare."""
+    status, steps = solution.status, solution.num_steps
+    if not status.is_fully_addressable:  # all hosts must come to the same answer
+        return bool(((status == Status.MAX_STEPS.value) & (steps < request.max_steps)).any())
+    has_run_out = np.asarray(status) == Status.MAX_STEPS
+    return bool(has_run_out.any() and (np.asarray(steps)[has_run_out] < request.max_steps).any())
+
+
+def _work_of_step(field: Program) -> float:
+    """24 complex evaluations, and the sums of their stages."""
+    return 100 * (work_of(field) + 10 * field.outputs[0].size) + 1
+
+
+def _break_even(field: Program) -> float:
+    """The explicit steps that cost as much as a stiff solve: infinitely many, if there is none."""
+    has_fast_loops = ENABLED and jax.default_backend() == "cpu"
+    return _STIFF_STEPS * (1 + work_of_matrix(field, has_fast_loops) / _work_of_step(field))

@@ -1,0 +1,91 @@
+"""Notice when stability limits explicit steps, and when it no longer would.
+
+Now and then, a short power iteration estimates the spectral radius ρ of the Jacobian. A step is
+limited by stability if τρ is near the method's limit although the solution is nearly straight
+across it. The second test spares an oscillation that long steps follow at a loose tolerance.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control.controller import Proposal
+from .._tracing.field import Field
+from .._tracing.lanes import largest, where_needed
+from .._types import FlatState, Mask, Time
+from .probe import generic
+from .problem import Problem
+from .state import Regime, State
+from .status import RUNNING
+
+_PERIOD = 7  # iterations between looks; it is prime, since rejections come in short cycles
+_LOOKS = 2  # that must agree in a row
+_POWERS = 5
+# As fractions of the explicit method's stability limit. The gap keeps a member from dithering.
+_LIMITED, _FREE = 0.45, 0.3
+_BEND = 0.1  # of a nearly straight step, relative to its chord
+_RIPPLE = 30.0  # tolerances by which a barely stable component bends each step
+
+
+def start(problem: Problem, t: Time) -> Regime | None:
+    if problem.hand_over is None:
+        return None
+    zero = jnp.zeros(t.shape, jnp.int32)
+    return Regime(jnp.full(t.shape, _is_pinned(problem)), zero, zero)
+
+
+def _is_pinned(problem: Problem) -> bool:
+    """Stored steps are replayed for derivatives, which must not take an implicit one explicitly."""
+    return problem.stores_steps and problem.derivative_order > 0
+
+
+def update(
+    problem: Problem, state: State, proposal: Proposal, accepted: Mask, is_stuck: Mask
+) -> Regime | None:
+    """A member whose explicit step can get no shorter is looked at out of turn."""
+    regime, hand_over = state.regime, problem.hand_over
+    if regime is None or hand_over is None or _is_pinned(problem):
+        return regime
+    problem, state, proposal = lax.stop_gradient((problem, state, proposal))
+    tau, wait = proposal.t_end - state.t, jnp.where(regime.wait > 0, regime.wait - 1, _PERIOD - 1)
+    is_due = accepted & (wait == 0) & (tau != 0)
+    is_stuck &= ~regime.is_stiff & (state.status == RUNNING)
+    worthwhile = jnp.minimum(hand_over.least_steps, problem.max_steps - state.num_steps)
+    is_far = jnp.abs(problem.stop_times[-1] - state.t) > worthwhile * jnp.abs(tau)
+    is_open = jnp.isfinite(hand_over.least_steps) & (is_far | regime.is_stiff)
+
+    def speaks_for_change() -> Mask:
+        field, scale = problem.field_in(state.events.held_modes), problem.control.scale(state.y)
+        assert scale is not None
+        slope, reach = _slope_and_reach(field, state.t, state.y, tau, scale)
+        load, chord = reach / hand_over.stability_limit, proposal.y_next - state.y
+        bend = largest(jnp.abs(chord - tau * slope) / scale)
+        is_straight = bend < _BEND * largest(jnp.abs(chord) / scale) + _RIPPLE
+        is_limited = (load > _LIMITED) & (is_straight | is_stuck)
+        return jnp.where(regime.is_stiff, load < _FREE, is_limited)
+
+    agrees = where_needed((is_due | is_stuck) & is_open, speaks_for_change, jnp.zeros_like(is_due))
+    votes = jnp.where(agrees, regime.votes + 1, jnp.where(is_due, 0, regime.votes))
+    changes = (votes >= _LOOKS) | (agrees & is_stuck)
+    return Regime(regime.is_stiff ^ changes, jnp.where(changes, 0, votes), wait)
+
+
+def _slope_and_reach(
+    field: Field, t: Time, y: FlatState, tau: Time, scale: FlatState
+) -> tuple[FlatState, Array]:
+    """The slope, and |τ|ρ. By differences, in one loop, which compiles the field only once."""
+    unit = scale + jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y)
+
+    def iterate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        slope, direction, growth, _ = carry
+        beside = field(t, y + direction * unit)
+        slope = jnp.where(k == 0, beside, slope)
+        change = jnp.where(k == 0, generic(y, 0), tau * (beside - slope) / unit)
+        change = jnp.where(jnp.isfinite(change), change, 0)  # outside the field's domain
+        size = largest(jnp.abs(change))
+        return slope, change / jnp.where(size > 0, size, 1), size, growth
+
+    blank, zero = jnp.zeros_like(y), jnp.zeros_like(t)
+    slope, _, last, before = lax.fori_loop(0, _POWERS + 1, iterate, (blank, blank, zero, zero))
+    return slope, jnp.sqrt(last * before)  # two powers, since a complex pair alternates

@@ -1,0 +1,48 @@
+"""Estimate what a program costs, and keep what has been worked out about it."""
+
+from __future__ import annotations
+
+import functools
+import math
+import weakref
+from collections.abc import Callable
+from typing import TypeVar
+
+from .jaxprs import Op, Program
+from .primitives import MOVEMENT
+
+Finding = TypeVar("Finding")
+
+_PRODUCT_SPEEDUP = 4  # a multiplication in a matrix product is so much cheaper than one by itself
+
+
+def per_program(analyse: Callable[[Program], Finding]) -> Callable[[Program], Finding]:
+    """Cache for as long as the program lives, which a finding must therefore not refer to."""
+    findings: weakref.WeakKeyDictionary[Program, Finding] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(analyse)
+    def cached(program: Program) -> Finding:
+        if program not in findings:
+            findings[program] = analyse(program)
+        return findings[program]
+
+    return cached
+
+
+@per_program
+def work_of(program: Program) -> float:
+    """Roughly, in arithmetic operations on single numbers."""
+    return sum(map(_work, program.ops))
+
+
+def _work(op: Op) -> float:
+    if op.bodies:
+        return op.params.get("length", 1) * sum(map(work_of, op.bodies))
+    size = max((x.size for x in (*op.inputs, *op.outputs)), default=0)
+    if op.name == "dot_general":
+        (axes, _), _ = op.params["dimension_numbers"]
+        depth = math.prod(op.inputs[0].shape[axis] for axis in axes)
+        return op.outputs[0].size * depth / _PRODUCT_SPEEDUP
+    if op.name == "fft":
+        return size * math.log2(size + 1)
+    return 0 if op.name in MOVEMENT else size
