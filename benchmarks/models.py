@@ -55,8 +55,12 @@ def own_models():
 def from_file(path):
     given = runpy.run_path(path)
 
-    def field(t, y, p, lib=jnp):
-        return types.FunctionType(given["field"].__code__, given | {"jnp": lib})(t, y, p)
+    in_jax, in_casadi = (
+        types.FunctionType(given["field"].__code__, given | {"jnp": lib}) for lib in (jnp, _CASADI)
+    )
+
+    def field(t, y, p, lib=None):
+        return (in_casadi if lib else in_jax)(t, y, p)
 
     return Model(field, given["SPAN"], np.array(given["Y0"]), np.array(given["P"]))
 
@@ -100,27 +104,33 @@ def compile_time(fn, *args):
     return timed(lambda: jax.jit(fn).lower(*args).compile())[1]
 
 
+def _by_stiff_method(model):
+    return functools.partial(by_jaxcomp, model, method=jc.compose(jc.RadauIIA(3)))
+
+
 def _row(name, model):
     error = error_of_peaks(cvodes(model, "qr")(1e-11), model.y0)
-    ours = sweep(f"{name}, jaxcomp", functools.partial(by_jaxcomp, model), error, TARGET, 1e3)
+    plain = sweep(f"{name}, plain call", functools.partial(by_jaxcomp, model), error, TARGET, 1e3)
+    stiff = functools.partial(jax.jit(_by_stiff_method(model)), p=model.p)
+    named = sweep(f"{name}, stiff method", stiff, error, TARGET, 1e3)
     peers = [
         sweep(f"{name}, CVODES {solver}", cvodes(model, solver), error, TARGET, 1, 1e-4)
         for solver in ("qr", "csparse")
     ]
-    seconds, best = ours.time_at(TARGET), min(filter(None, (x.time_at(TARGET) for x in peers)))
-    stiff = functools.partial(by_jaxcomp, model, method=jc.compose(jc.RadauIIA(3)))
-    compiling = [ours.compile_time, compile_time(stiff, TARGET, model.p)]
+    best = min(filter(None, (x.time_at(TARGET) for x in peers)))
+    figures = [1e3 * x for x in (plain.time_at(TARGET), named.time_at(TARGET), best)]
+    figures += [plain.compile_time, named.compile_time]
     if len(model.y0) <= 100:  # beyond that it takes many minutes
-        compiling.append(compile_time(functools.partial(by_kvaerno, model), TARGET, model.p))
-    cells = [number(x) for x in (1e3 * seconds, 1e3 * best, best / seconds, *compiling)]
-    return [name, len(model.y0), *cells, *["not run"] * (6 - len(cells))]
+        figures.append(compile_time(functools.partial(by_kvaerno, model), TARGET, model.p))
+    return [name, len(model.y0), *map(number, figures), *["not run"] * (6 - len(figures))]
 
 
 def networks(models=None):
     jc.solve(lambda t, y, p: -y, (0, 1), 1.0, method=jc.Tsit5())  # what any first call pays
-    header = ["model", "states", "ms", "CVODES, ms", "ratio", "compile, s"]
+    times = [f"{x}, ms" for x in ("plain call", "stiff method", "CVODES")]
+    compiling = [f"compile {x}, s" for x in ("plain call", "stiff method", "Kvaerno5")]
     rows = [_row(*item) for item in (models or own_models()).items()]
-    return table([*header, "stiff method alone, s", "Kvaerno5, s"], rows)
+    return table(["model", "states", *times, *compiling], rows)
 
 
 if __name__ == "__main__":
