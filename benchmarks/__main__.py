@@ -19,6 +19,7 @@ SUITES = {
     "diffusion": diffusion.run,
     "gradients": gradients.small,
     "neural": gradients.neural,
+    "driven": gradients.driven,
     "memory": gradients.memory,
     "members": scaling.members,
     "sizes": scaling.sizes,

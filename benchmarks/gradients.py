@@ -3,41 +3,41 @@
 import functools
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxcomp as jc
-from examples import pelts
 
+from . import losses
 from .measure import best_time, sweep
-from .problems import lorenz
 from .report import comparison, number, table
 
 
-def by_jaxcomp(method, f, t1, y0, args, tol, ts=None):
+def by_jaxcomp(method, f, t1, y0, args, tol, ts=None, knots=None):
+    """It is not told the knots."""
     sol = jc.solve(f, (0, t1), y0, args, method=method, rtol=tol, atol=tol, saveat=ts, throw=False)
     return sol.y if ts is None else sol.ys
 
 
-def by_diffrax(solver, f, t1, y0, args, tol, ts=None):
+def by_diffrax(solver, f, t1, y0, args, tol, ts=None, knots=None):
     saveat = diffrax.SaveAt(t1=True) if ts is None else diffrax.SaveAt(ts=ts)
-    options = {"stepsize_controller": diffrax.PIDController(tol, tol), "saveat": saveat}
-    sol = diffrax.diffeqsolve(
-        diffrax.ODETerm(f), solver, 0, t1, None, y0, args, throw=False, **options
-    )
+    control = diffrax.PIDController(tol, tol)
+    if knots is not None:
+        control = diffrax.ClipStepSizeController(control, step_ts=knots)
+    options = {"stepsize_controller": control, "saveat": saveat, "throw": False}
+    sol = diffrax.diffeqsolve(diffrax.ODETerm(f), solver, 0, t1, None, y0, args, **options)
     return sol.ys[0] if ts is None else sol.ys
 
 
 SOLVERS = {
-    "jaxcomp compose(Dop853)": functools.partial(by_jaxcomp, None),
-    "jaxcomp Dop853": functools.partial(by_jaxcomp, jc.Dop853()),
-    "jaxcomp Tsit5": functools.partial(by_jaxcomp, jc.Tsit5()),
+    "jaxcomp": functools.partial(by_jaxcomp, None),
     "diffrax Tsit5": functools.partial(by_diffrax, diffrax.Tsit5()),
     "diffrax Dopri8": functools.partial(by_diffrax, diffrax.Dopri8()),
 }
+# Between close knots a low order does best.
+LOW_ORDER = {"diffrax Bosh3": functools.partial(by_diffrax, diffrax.Bosh3())}
 
 
 def _gradient(loss, solve, x):
@@ -45,9 +45,9 @@ def _gradient(loss, solve, x):
     return lambda tol: compiled(x, tol)
 
 
-def _sweeps(label, loss, x, target, **range_):
+def _sweeps(label, loss, x, target, solvers=SOLVERS, **range_):
     """The error is the gradient's, relative to its norm."""
-    entries = {name: _gradient(loss, solve, x) for name, solve in SOLVERS.items()}
+    entries = {name: _gradient(loss, solve, x) for name, solve in solvers.items()}
     truth = ravel_pytree(_gradient(loss, SOLVERS["diffrax Dopri8"], x)(1e-5 * target)[1])[0]
 
     def error(result):
@@ -57,40 +57,19 @@ def _sweeps(label, loss, x, target, **range_):
 
 
 def small(target=1e-8):
-    def lorenz_loss(solve, x, tol):
-        return jnp.sum(solve(lorenz, 5.0, x[:3], x[3], tol) ** 2)
-
-    def pelt_loss(solve, p, tol):
-        ys = solve(pelts.lotka_volterra, 20.0, p[4:], p[:4], tol, pelts.TIMES)
-        return jnp.sum(jnp.log(ys / pelts.PELTS) ** 2)
-
-    cases = {"Lorenz": (lorenz_loss, [1, 1, 1, 28.0]), "pelts": (pelt_loss, pelts.GUESS)}
-    sweeps = {
-        n: _sweeps(n, loss, jnp.array(x), target, loosest=1e2) for n, (loss, x) in cases.items()
-    }
-    return comparison(sweeps, target)
+    cases = losses.small().items()
+    return comparison({n: _sweeps(n, *case, target, loosest=1e2) for n, case in cases}, target)
 
 
 def neural(target=1e-5):
-    """Width 64, two hidden layers, batch 256: as one state, and as members with their own steps."""
-    network = eqx.nn.MLP(8, 8, 64, 2, jnp.tanh, key=jax.random.key(0))
-    weights, rest = eqx.partition(network, eqx.is_array)
-    weights = jax.tree.map(
-        lambda w: 2 * w, weights
-    )  # livelier than a fresh network, like a trained one
-    y0 = jax.random.normal(jax.random.key(1), (256, 8))
+    cases = (losses.neural() | losses.normalising_flow()).items()
+    return comparison({n: _sweeps(n, *case, target) for n, case in cases}, target)
 
-    def field(t, y, weights):
-        return eqx.combine(weights, rest)(y)
 
-    def one_state(solve, weights, tol):
-        return jnp.mean(solve(jax.vmap(field, (None, 0, None)), 2.0, y0, weights, tol) ** 2)
-
-    def members(solve, weights, tol):
-        return jnp.mean(jax.vmap(lambda y: solve(field, 2.0, y, weights, tol))(y0) ** 2)
-
-    cases = {"batch as one state": one_state, "batch under vmap": members}
-    return comparison({n: _sweeps(n, loss, weights, target) for n, loss in cases.items()}, target)
+def driven(target=1e-5):
+    cases = losses.table_driven().items()
+    sweeps = {n: _sweeps(n, *case, target, SOLVERS | LOW_ORDER) for n, case in cases}
+    return comparison(sweeps, target)
 
 
 def memory(size=1000):

@@ -102,7 +102,8 @@ def test_a_blow_up_keeps_what_was_reached():
 
 def test_a_stiff_problem_suggests_a_stiff_method():
     with pytest.raises(jc.SolveError, match="stiff.*RadauIIA"):
-        jc.solve(lambda t, y, a: -1e6 * (y - jnp.cos(t)) - jnp.sin(t), (0, 1), 1, max_steps=100)
+        options = {"method": jc.Tsit5(), "max_steps": 100}
+        jc.solve(lambda t, y, a: -1e6 * (y - jnp.cos(t)) - jnp.sin(t), (0, 1), 1, **options)
 
 
 def test_a_failed_solve_can_be_continued():

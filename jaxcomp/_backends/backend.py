@@ -40,7 +40,7 @@ def result_shapes(task: Task) -> PyTree:
         stores, t, y, count = empty_stores(problem), problem.t0, problem.y0, problem.status
         trajectory = Trajectory(t, y, y, stores.ys, stores.logs)
         counts = count, count, count, (count,) * len(problem.events)
-        return trajectory if task.directions else FlatSolution(trajectory, *counts, *stores[-2:])
+        return trajectory if task.directions else FlatSolution(trajectory, *counts, *stores[-3:])
 
     shapes = jax.eval_shape(blank, task.problem)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((members, *x.shape[:-1]), x.dtype), shapes)

@@ -17,6 +17,7 @@ from jax.core import ShapedArray
 from jax.interpreters import ad
 from jax.tree_util import PyTreeDef
 
+from .._derivatives.adjoint import tape_length
 from .._derivatives.tasks import Direction, Task
 from .._derivatives.unheld import warn_of_unheld_jumps
 from .._loop.problem import Primal, Problem, leaves_at, with_leaves
@@ -53,11 +54,13 @@ def _solve_jvp(task: Task, deeper: Task, direction: Direction) -> tuple[list[Arr
     warn_of_unheld_jumps(task.problem, tuple(direction))
     # Stored steps are themselves results, so they must already be fit for derivatives.
     refine = task.problem.stores_steps and task.probed is None
-    solution: FlatSolution = perform(deeper if refine else task)
-    primal = lax.stop_gradient(Primal(solution.status, solution.trajectory.t, solution.step_ends))
-    derivative = deeper.replace(
-        problem=task.problem.replace(primal=primal), directions=(direction,)
-    )
+    taped = task.replace(problem=task.problem.replace(tape_length=tape_length(task.problem)))
+    solution: FlatSolution = perform(deeper if refine else taped)
+    primal = Primal(solution.status, solution.trajectory.t, solution.step_ends, solution.tape)
+    problem = task.problem.replace(primal=lax.stop_gradient(primal), tape_length=0)
+    derivative = deeper.replace(problem=problem, directions=(direction,))
+    if not task.problem.tape_length:  # nobody asked for it
+        solution = solution._replace(tape=None)
     changes = jax.tree.leaves(perform(derivative))
     results = jax.tree.leaves(solution)  # the trajectory comes first
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(changes) :]]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,24 +18,19 @@ from .composed import compose
 STIFF_METHOD = compose(RadauIIA(3))
 
 
-class Auto(Method):
-    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
-
-    Each member changes between the two by itself, in both directions. It needs adaptive steps.
-    """
+class Alternating(Method):
+    """The stiff method takes the steps that stability would limit."""
 
     explicit: Method
-    is_stiff: Mask | None  # `_loop/stiffness.py` decides this, for each step
-
-    def __init__(self) -> None:
-        self.explicit, self.is_stiff = compose(Dop853()), None
+    stiff: Method
+    is_stiff: Mask | None = None  # `_loop/stiffness.py` decides this, for each step
 
     def __repr__(self) -> str:
-        return "Auto()"
+        return f"{self.explicit}, and {self.stiff} where stiff"
 
     @property  # type: ignore[misc]
     def order(self) -> int:  # type: ignore[override]
-        return min(self.explicit.order, STIFF_METHOD.order)
+        return min(self.explicit.order, self.stiff.order)
 
     @property
     def estimate_order(self) -> int | None:
@@ -50,11 +44,14 @@ class Auto(Method):
     def is_one_formula(self) -> bool:
         return False
 
-    def in_regime(self, is_stiff: Mask) -> Auto:
-        return eqx.tree_at(lambda x: x.is_stiff, self, is_stiff, is_leaf=lambda x: x is None)
+    def in_regime(self, is_stiff: Mask) -> Method:
+        return alternating(self.explicit, self.stiff, is_stiff)
+
+    def for_derivatives(self) -> Method:
+        return alternating(self.explicit.for_derivatives(), self.stiff.for_derivatives())
 
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
-        return STIFF_METHOD.start(field, t, y)
+        return self.stiff.start(field, t, y)
 
     def step(
         self,
@@ -78,8 +75,8 @@ class Auto(Method):
 
         is_stiff = self._stiff_lanes(t)
         explicit = by(self.explicit, ~is_stiff, None, y)
-        implicit = by(STIFF_METHOD, is_stiff, memory, explicit.y)
-        if_stiff, if_not = (jnp.float32(x.estimate_order) for x in (STIFF_METHOD, self.explicit))
+        implicit = by(self.stiff, is_stiff, memory, explicit.y)
+        if_stiff, if_not = (jnp.float32(x.estimate_order) for x in (self.stiff, self.explicit))
         return implicit._replace(
             estimates=explicit.estimates + implicit.estimates,
             estimate_order=jnp.where(is_stiff, if_stiff, if_not),
@@ -107,11 +104,28 @@ class Auto(Method):
             return where_needed(lanes, found, otherwise)
 
         is_stiff = self._stiff_lanes(t)
-        both = by(STIFF_METHOD, is_stiff, by(self.explicit, ~is_stiff, bulge))
+        both = by(self.stiff, is_stiff, by(self.explicit, ~is_stiff, bulge))
         return Interpolant(t, tau, y, y_next, both)
 
     def interpolant_terms(self, order: int) -> int:
-        return max(x.interpolant_terms(x.order) for x in (self.explicit, STIFF_METHOD))
+        return max(x.interpolant_terms(x.order) for x in (self.explicit, self.stiff))
 
     def _stiff_lanes(self, t: Time) -> Mask:
         return jnp.zeros(t.shape, bool) if self.is_stiff is None else self.is_stiff
+
+
+def alternating(explicit: Method, stiff: Method, is_stiff: Mask | None = None) -> Method:
+    return Alternating(explicit=explicit, stiff=stiff, is_stiff=is_stiff)  # type: ignore[call-arg]
+
+
+class Auto(Alternating):
+    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
+
+    Each member changes between the two by itself, in both directions. It needs adaptive steps.
+    """
+
+    def __init__(self) -> None:
+        self.explicit, self.stiff, self.is_stiff = compose(Dop853()), STIFF_METHOD, None
+
+    def __repr__(self) -> str:
+        return "Auto()"

@@ -47,6 +47,9 @@ class Composed(Method):
     base: Method
     guard: bool = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        return f"compose({self.base}{'' if self.guard else ', guard=False'})"
+
     @property  # type: ignore[misc]
     def order(self) -> int:  # type: ignore[override]
         return self.base.order + (2 if self.base.symmetric else 1)
@@ -94,6 +97,10 @@ class Composed(Method):
         guarded = phi.finish(psi, reports)
         guards = guarded.estimates if self.guard else ()
         return guarded._replace(y=psi.re, estimates=(self.constant * psi.im, *guards))
+
+    def for_derivatives(self) -> Method:
+        """A base that can adapt by itself spares them the complex arithmetic."""
+        return self if self.base.estimate_order is None else self.base
 
     def prepare(self, trace_step: TraceStep) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._loop import interrupt
-from .._types import PyTree
+from .packing import packing
 
 State = TypeVar("State")
 Value = TypeVar("Value")
@@ -27,7 +27,7 @@ _UNKNOWN = np.iinfo(np.int32).max
 
 
 class _Stack(NamedTuple):
-    states: PyTree  # (slots, ...)
+    states: list[Array]  # (slots, numbers), one table for each dtype that is needed
     iterations: Array  # of the state in each slot
     slots: Array  # the slots in use, oldest state first, then the free ones
     height: Array
@@ -39,40 +39,39 @@ def reverse_loop(
     first: State,
     seed: Callable[[State], Value],
     retreat: Callable[[State, State, Value], Value],
-) -> tuple[State, Value]:
+) -> Value:
     """Run `advance` from `first` to the end, then fold `retreat(state, next_state, value)` back.
 
-    The fold starts from `seed(last state)`. Returns the last state and the final value.
+    The fold starts from `seed(last state)`.
     """
+    pack, unpack = packing(first)
 
-    def visit(
-        carry: tuple[_Stack, Array, State, State, Value],
-    ) -> tuple[_Stack, Array, State, State, Value]:
-        stack, goal, later, last, value = carry
-        stack, reached, state = _sweep(is_running, advance, stack, goal)
-        last, value = lax.cond(
-            goal == _UNKNOWN,
-            lambda: (state, seed(state)),
-            lambda: (last, retreat(state, later, value)),
+    def visit(carry: tuple[_Stack, Array, State, Value]) -> tuple[_Stack, Array, State, Value]:
+        stack, goal, later, value = carry
+        stack, reached, state = _sweep(is_running, advance, pack, unpack, stack, goal)
+        value = lax.cond(
+            goal == _UNKNOWN, lambda: seed(state), lambda: retreat(state, later, value)
         )
-        return stack, reached - 1, state, last, value
+        return stack, reached - 1, state, value
 
-    start = _empty_stack(first), jnp.int32(_UNKNOWN), first, first, seed(first)
-    return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3:]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(seed, first))
+    start = _stack_of(pack(first)), jnp.int32(_UNKNOWN), first, blank
+    return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3]
 
 
-def _empty_stack(first: PyTree) -> _Stack:
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(first))
+def _stack_of(first: list[Array]) -> _Stack:
+    size = sum(x.size * x.dtype.itemsize for x in first)
     count = int(np.clip(_MEMORY // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
-    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
-    return _Stack(
-        states, jnp.zeros(count, jnp.int32), jnp.arange(count, dtype=jnp.int32), jnp.int32(1)
-    )
+    states = [_put(lax.empty((count, *x.shape), x.dtype), 0, x) for x in first]
+    slots = jnp.arange(count, dtype=jnp.int32)
+    return _Stack(states, jnp.zeros_like(slots), slots, jnp.int32(1))
 
 
 def _sweep(
     is_running: Callable[[State], Array],
     advance: Callable[[State], State],
+    pack: Callable[[State], list[Array]],
+    unpack: Callable[[list[Array]], State],
     stack: _Stack,
     goal: Array,
 ) -> tuple[_Stack, Array, State]:
@@ -88,10 +87,10 @@ def _sweep(
         is_full = (goal == _UNKNOWN) & (stack.height == capacity // 2)
         due = (lax.rem(count - origin, spacing) == 0) & (count > origin)
         slots, height = lax.cond(due & is_full, _thinned, lambda *same: same, *stack[2:])
-        stack = _push(stack._replace(slots=slots, height=height), due, count, state)
+        stack = _push(stack._replace(slots=slots, height=height), due, count, pack(state))
         return stack, jnp.where(due & is_full, 2 * spacing, spacing), count + 1, advance(state)
 
-    state = jax.tree.map(lambda x: _at(x, _top(stack)), stack.states)
+    state = unpack([_at(x, _top(stack)) for x in stack.states])
     start = stack, jnp.where(goal == _UNKNOWN, 1, spacing), origin, state
     stack, _, count, state = interrupt.while_loop(
         lambda c: (c[2] < goal) & is_running(c[3]), go_on, start
@@ -105,16 +104,16 @@ def _thinned(slots: Array, height: Array) -> tuple[Array, Array]:
     return jnp.concatenate([slots[:half:2], slots[1:half:2], slots[half:]]), height >> 1
 
 
-def _push(stack: _Stack, due: Array, count: Array, state: PyTree) -> _Stack:
+def _push(stack: _Stack, due: Array, count: Array, state: list[Array]) -> _Stack:
     """The state always goes to the next free slot, which is taken only if it is due."""
     slot = _at(stack.slots, stack.height)
-
-    def put(table: Array, x: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(table, x, slot, 0, allow_negative_indices=False)
-
     taken = due & (stack.height < len(stack.slots) - 1)
-    states = jax.tree.map(put, stack.states, state)
-    return _Stack(states, put(stack.iterations, count), stack.slots, stack.height + taken)
+    states = [_put(table, slot, x) for table, x in zip(stack.states, state, strict=True)]
+    return _Stack(states, _put(stack.iterations, slot, count), stack.slots, stack.height + taken)
+
+
+def _put(table: Array, index: Array | int, x: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, x, index, 0, allow_negative_indices=False)
 
 
 def _top(stack: _Stack) -> Array:

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._loop.problem import Problem, leaves_at
+from .._loop.problem import Problem, leaves_at, numbered
 from .._loop.saving import Trajectory
 from .._loop.state import State
 from .._loop.status import Status
 from .._tracing.lanes import Tree, select
-from .._types import FlatState, Mask, Time
+from .._tracing.rows import read_rows
+from .._types import FlatState, Mask, PyTree, Time
 
 
 class Cotangents(NamedTuple):
@@ -24,12 +25,22 @@ class Cotangents(NamedTuple):
     save_times: Array | None
     pending_saves: Array | None  # how many save times lie behind
     counted: Mask  # False in a failed lane whose results nobody used
+    spoiled: Mask  # the gradient is NaN
 
 
 class Pullback(NamedTuple):
     problem: Problem
     positions: tuple[int, ...]  # of the functions' parameters, among the leaves of the problem
     given: Trajectory  # the cotangents of the results
+
+    @classmethod
+    def of(cls, problem: Problem, positions: tuple[int, ...], given: Trajectory) -> Pullback:
+        of_functions = jax.tree.leaves(_functions(numbered(problem)))
+        return cls(problem, tuple(p for p in positions if p in of_functions), given)
+
+
+def _functions(problem: Problem) -> PyTree:
+    return problem.field, problem.switches, problem.method, problem.events, problem.observe
 
 
 def _used(cotangent: Array | None, where: Array | bool = True) -> Array | bool:
@@ -55,6 +66,7 @@ def seed(pullback: Pullback, last: State) -> Cotangents:
         save_times=None if saves is None else jnp.zeros((len(saves.ts), *lanes), last.t.dtype),
         pending_saves=None if saves is None else _num_saved(problem, last),
         counted=counted,
+        spoiled=_is_spoiled(pullback, last),
     )
 
 
@@ -64,7 +76,7 @@ def _num_saved(problem: Problem, last: State) -> Array:
     return jnp.sum(reached & last.started, axis=0, dtype=jnp.int32)
 
 
-def is_spoiled(pullback: Pullback, last: State) -> Array:
+def _is_spoiled(pullback: Pullback, last: State) -> Array:
     """Lanes whose gradient is NaN, because it involves a result that was not reached."""
     problem, given = pullback.problem, pullback.given
     assert problem.primal is not None
@@ -80,7 +92,18 @@ def is_spoiled(pullback: Pullback, last: State) -> Array:
     return (last.status > Status.EVENT) & (used | fell_short)
 
 
-def spoil(cotangent: Array, spoiled: Array) -> Array:
+def gathered(pullback: Pullback, found: Cotangents, positions: tuple[int, ...]) -> list[Array]:
+    """The cotangents of the problem's leaves at `positions`, once the start is reached."""
+    places: PyTree = numbered(pullback.problem)
+    by_position = dict(zip(pullback.positions, found.params, strict=True))
+    by_position |= {places.t0: found.t, places.y0: found.y, places.stop_times: found.stop_times}
+    if found.save_times is not None:
+        by_position[places.save_times.ts] = found.save_times
+    leaves = jax.tree.leaves(pullback.problem)
+    return [_spoil(by_position.get(p, jnp.zeros_like(leaves[p])), found.spoiled) for p in positions]
+
+
+def _spoil(cotangent: Array, spoiled: Array) -> Array:
     is_shared = cotangent.shape[-1] < len(spoiled)
     factor = jnp.where(jnp.any(spoiled) if is_shared else spoiled, jnp.nan, 1)
     return cotangent * factor.astype(cotangent.dtype)
@@ -95,3 +118,27 @@ def accumulate(mask: Array, totals: Tree, terms: Tree) -> Tree:
         return total + (jnp.where(mask, term, 0) if term.shape[-1] == len(mask) else term)
 
     return jax.tree.map(add, totals, terms)
+
+
+def is_in_step(problem: Problem, state: State, pending: Array) -> Array:
+    """Whether the latest of the pending save times belongs to the step from `state`."""
+    assert problem.save_times is not None
+    ahead = problem.direction * (read_rows(problem.save_times.ts, pending - 1) - state.t_saved) > 0
+    return (pending > 0) & (ahead | ~state.started)
+
+
+def stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tree]:
+    """Let a live lane stand in for the others, where their NaN would reach a shared parameter."""
+    problem = pullback.problem
+    if all(x.shape[-1] == len(live) for x in leaves_at(problem, pullback.positions)):
+        return problem, values
+    donor = jnp.max(jnp.where(live, jnp.arange(len(live)), 0))
+
+    def replaced(x: Array) -> Array:
+        if x.shape[-1] < len(live):
+            return x
+        return jnp.where(live, x, lax.dynamic_slice_in_dim(x, donor, 1, axis=-1))
+
+    functions, values = jax.tree.map(replaced, (_functions(problem), values))
+    names = ("field", "switches", "method", "events", "observe")
+    return problem.replace(**dict(zip(names, functions, strict=True))), values

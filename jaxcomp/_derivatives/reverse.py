@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._loop import loop, saving
 from .._loop.crossings.edges import may_end_at_root, tangent_where
 from .._loop.probe import Probe
-from .._loop.problem import Problem, leaves_at, numbered, with_leaves
+from .._loop.problem import Problem, leaves_at, with_leaves
 from .._loop.proposing import step_to
 from .._loop.saving import Trajectory
 from .._loop.state import Crossing, Decision, Segment, State
@@ -17,48 +17,40 @@ from .._loop.status import RUNNING, Status
 from .._loop.stepping import cut_short, interpolant_where, next_stop, segment_to
 from .._loop.update import first_state
 from .._methods.interpolant import Interpolant
-from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
-from .._types import FlatState, Mask, PyTree, Time
+from .._types import FlatState, Mask, Time
 from .checkpoints import reverse_loop
-from .cotangents import Cotangents, Pullback, accumulate, is_spoiled, masked, seed, spoil
+from .cotangents import (
+    Cotangents,
+    Pullback,
+    accumulate,
+    gathered,
+    is_in_step,
+    masked,
+    seed,
+    stand_in,
+)
 
 _Saving = tuple[Cotangents, Interpolant | None, Mask]
 
 
 def pull_back(
-    problem: Problem, probe: Probe | None, positions: tuple[int, ...], given: Trajectory
+    probe: Probe | None, problem: Problem, positions: tuple[int, ...], given: Trajectory
 ) -> list[Array]:
     """The cotangents of the problem's leaves at `positions`."""
-    places: PyTree = numbered(problem)
-    of_functions = jax.tree.leaves(_functions(places))
-    pullback = Pullback(problem, tuple(p for p in positions if p in of_functions), given)
+    pullback = Pullback.of(problem, positions, given)
 
     def advance(carry: tuple[State, Decision]) -> tuple[State, Decision]:
         return loop.iterate(problem, carry[0], probe)[:2]
 
-    (last, _), found = reverse_loop(
+    found = reverse_loop(
         lambda carry: jnp.any(carry[0].status == RUNNING),
         advance,
         _first(problem, probe),
         lambda last: seed(pullback, last[0]),
         lambda carry, later, found: _retreat(pullback, carry[0], later[1], found),
     )
-    by_position = dict(zip(pullback.positions, found.params, strict=True))
-    by_position |= {
-        places.t0: found.t,
-        places.y0: found.y,
-        places.stop_times: found.stop_times,
-    }
-    if found.save_times is not None:
-        by_position[places.save_times.ts] = found.save_times
-    leaves, spoiled = jax.tree.leaves(problem), is_spoiled(pullback, last)
-    results = [by_position.get(p, jnp.zeros_like(leaves[p])) for p in positions]
-    return [spoil(x, spoiled) for x in results]
-
-
-def _functions(problem: Problem) -> PyTree:
-    return problem.field, problem.switches, problem.method, problem.events, problem.observe
+    return gathered(pullback, found, positions)
 
 
 def _first(problem: Problem, probe: Probe | None) -> tuple[State, Decision]:
@@ -82,7 +74,7 @@ def _through_step(
 ) -> Cotangents:
     stop = next_stop(pullback.problem, state.next_stop)
     needs_interpolant = live & _needs_interpolant(pullback.problem, state, decision, found)
-    problem, (state_in, decision_in, stop_time) = _stand_in(
+    problem, (state_in, decision_in, stop_time) = stand_in(
         pullback, live, (state, decision, stop.time)
     )
 
@@ -150,15 +142,8 @@ def _needs_interpolant(
     if decision.crossing is not None:
         needed |= decision.crossing.found
     if found.pending_saves is not None:
-        needed |= _is_in_step(problem, state, found.pending_saves)
+        needed |= is_in_step(problem, state, found.pending_saves)
     return needed
-
-
-def _is_in_step(problem: Problem, state: State, pending: Array) -> Array:
-    """Whether the latest of the pending save times belongs to the step from `state`."""
-    assert problem.save_times is not None
-    ahead = problem.direction * (read_rows(problem.save_times.ts, pending - 1) - state.t_saved) > 0
-    return (pending > 0) & (ahead | ~state.started)
 
 
 def _through_saves(
@@ -186,28 +171,11 @@ def _through_saves(
             save_times=with_rows(found.save_times, jnp.where(due, index, -1), of_t),
             pending_saves=pending,
         )
-        still_due = due & _is_in_step(problem, state, pending)
+        still_due = due & is_in_step(problem, state, pending)
         return found, accumulate(due, of_interpolant, more), still_due
 
-    start = found, of_interpolant, live & _is_in_step(problem, state, found.pending_saves)  # type: ignore[arg-type]
+    start = found, of_interpolant, live & is_in_step(problem, state, found.pending_saves)  # type: ignore[arg-type]
     return lax.while_loop(lambda carry: jnp.any(carry[2]), pull_one, start)[:2]
-
-
-def _stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tree]:
-    """Let a live lane stand in for the others, where their NaN would reach a shared parameter."""
-    problem = pullback.problem
-    if all(x.shape[-1] == len(live) for x in leaves_at(problem, pullback.positions)):
-        return problem, values
-    donor = jnp.max(jnp.where(live, jnp.arange(len(live)), 0))
-
-    def replaced(x: Array) -> Array:
-        if x.shape[-1] < len(live):
-            return x
-        return jnp.where(live, x, lax.dynamic_slice_in_dim(x, donor, 1, axis=-1))
-
-    functions, values = jax.tree.map(replaced, (_functions(problem), values))
-    names = ("field", "switches", "method", "events", "observe")
-    return problem.replace(**dict(zip(names, functions, strict=True))), values
 
 
 def _read_logged(table: Array, row: Array) -> Array:

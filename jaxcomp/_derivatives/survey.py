@@ -71,7 +71,7 @@ def survey(problem: Problem, probed: tuple[int, ...]) -> tuple[Probe, dict[int, 
         for seed, (x, effect) in enumerate(zip(values, found.effects, strict=True), 1)
     ]
     probe = Probe(positions, directions, generic(problem.y0, 0) * found.size)
-    if not _may_be_vertical(problem):
+    if not may_be_vertical(problem):
         return probe, {}
     return probe, dict(zip((places.y0, *positions), jax.tree.leaves(found.singular), strict=True))
 
@@ -86,7 +86,7 @@ def _count(values: list[Array]) -> int:
     return sum(math.prod(x.shape[:-1]) for x in values)
 
 
-def _may_be_vertical(problem: Problem) -> bool:
+def may_be_vertical(problem: Problem) -> bool:
     return any(op.name in _VERTICAL_AT_ZERO for op in problem.field.program.walk())
 
 
@@ -148,11 +148,9 @@ def _noted(
     is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
     weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
     step = _Sample(problem, positions, before.events.held_modes, before.t + _INSIDE * tau, tau)
-    # Beside the solution, so that an effect that is only round-off at rest is not taken for real.
-    offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
-    beside = y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
-    point = beside, step.values, step.damped(beside, weights)
-    if _may_be_vertical(problem):
+    near = beside(tolerances, y, size)
+    point = near, step.values, step.damped(near, weights)
+    if may_be_vertical(problem):
         (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
     else:
         of_y, of_values = step.pull(*point)[1]
@@ -162,6 +160,12 @@ def _noted(
         size=jnp.where(is_early, size / jnp.maximum(1, size * _magnitude(of_y)), found.size),
         effects=list(map(_together, found.effects, effects)),
     )
+
+
+def beside(tolerances: Tolerances, y: FlatState, size: FlatState) -> FlatState:
+    """Near y, so that an effect that is only round-off at rest is not taken for real."""
+    offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
+    return y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
 
 
 class _Sample(NamedTuple):

@@ -17,16 +17,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._composition.auto import Alternating
+from .._composition.stability import stability_limit
 from .._control.adaptive import Adaptive
 from .._control.prescribed import Replay
 from .._loop.loop import integrate
-from .._loop.probe import Probe
-from .._loop.problem import Primal, Problem, leaves_at, with_leaves
+from .._loop.problem import HandOver, Primal, Problem, leaves_at, numbered, with_leaves
 from .._loop.saving import FlatSolution, Trajectory
 from .._loop.status import Status
+from .._methods.method import Method
+from .._tracing.dataflow import reads, sliced
 from .._tracing.function import Function
 from .._tracing.rewrites.domains import with_tolerant_edges
 from .._types import PyTree
+from .adjoint import has_adjoint, pull_back_adjoint
 from .reverse import pull_back
 from .survey import survey
 
@@ -55,6 +59,7 @@ class Task(eqx.Module):
 def run_task(task: Task, lanes: int) -> PyTree:
     """A `FlatSolution`, the derivative of its trajectory, or the cotangents of `pulled`."""
     problem, directions = task.problem, task.directions
+    problem = problem.replace(follows_timetable=_may_follow_timetable(task))
     if task.probed is None:
         return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
     order = max(1, len(directions) + bool(task.pulled))
@@ -65,6 +70,8 @@ def run_task(task: Task, lanes: int) -> PyTree:
     # Positions are those among the leaves of the problem as it was given, unless moved.
     frozen = prepared(lax.stop_gradient(problem))
     move = functools.partial(_moved, problem, frozen)
+    if task.cotangent is not None and not directions and has_adjoint(frozen):
+        return _pulled(pull_back_adjoint, frozen, tuple(map(move, task.pulled)), task.cotangent)
     probe, singular = None, dict[int, Array]()
     if isinstance(frozen.control, Adaptive):
         probe, singular = survey(frozen, tuple(map(move, task.probed)))
@@ -72,7 +79,9 @@ def run_task(task: Task, lanes: int) -> PyTree:
     def compute(given: Problem, /) -> PyTree:
         if task.cotangent is not None:
             pulled = tuple(map(move, task.pulled))
-            found = _pulled(prepared(given), probe, pulled, task.cotangent)
+            found = _pulled(
+                functools.partial(pull_back, probe), prepared(given), pulled, task.cotangent
+            )
             return [_void(x, singular.get(p)) for p, x in zip(pulled, found, strict=True)]
         solution = integrate(prepared(given), probe)
         return solution if problem.primal is None else _vouched(solution, problem.primal)
@@ -83,6 +92,23 @@ def run_task(task: Task, lanes: int) -> PyTree:
             asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
             results = jax.tree.map(functools.partial(_void, mask=asked), results)
     return results
+
+
+def _may_follow_timetable(task: Task) -> bool:
+    """A knot has no derivative, and stored steps are replayed for derivatives of any kind."""
+    problem, switches = task.problem, task.problem.switches
+    if switches is None or not switches.has_timetable or problem.roots:
+        return False
+    if not isinstance(problem.control, Adaptive):
+        return False
+    if task.probed is None:
+        return True
+    places: PyTree = numbered(problem)
+    checks, positions = switches.checks.program, places.switches.checks.params
+    params = checks.inputs[len(checks.inputs) - len(positions) :]
+    moved = {x for x, position in zip(params, positions, strict=True) if position in task.probed}
+    is_moved = any(reads(op.inputs, moved) for op in sliced(checks, checks.outputs).ops)
+    return not (is_moved or problem.stores_steps)
 
 
 def _void(x: Array, mask: Array | None) -> Array:
@@ -127,11 +153,22 @@ def _for_derivatives(problem: Problem, order: int) -> Problem:
     problem = problem.replace(derivative_order=order)
     if problem.primal is None:
         return problem
-    control = problem.control
+    problem = problem.replace(max_steps=jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS)
+    assert problem.primal is not None
     if problem.primal.step_ends is not None:
-        control = Replay(problem.primal.step_ends, control)
-    max_steps = jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS
-    return problem.replace(control=control, max_steps=max_steps)
+        return problem.replace(control=Replay(problem.primal.step_ends, problem.control))
+    return _with_method(problem, problem.method.for_derivatives())
+
+
+def _with_method(problem: Problem, method: Method) -> Problem:
+    """Only adaptive steps leave a choice. Others must give the derivative of the steps taken."""
+    control, hand_over = problem.control, problem.hand_over
+    if not isinstance(control, Adaptive) or method.estimate_order is None:
+        return problem
+    if hand_over is not None and isinstance(method, Alternating):
+        hand_over = HandOver(hand_over.least_steps, stability_limit(method.explicit))
+    control = dataclasses.replace(control, estimate_order=method.estimate_order)
+    return problem.replace(method=method, control=control, hand_over=hand_over)
 
 
 def _vouched(solution: FlatSolution, primal: Primal) -> Trajectory:
@@ -142,14 +179,17 @@ def _vouched(solution: FlatSolution, primal: Primal) -> Trajectory:
 
 
 def _pulled(
-    problem: Problem, probe: Probe | None, positions: tuple[int, ...], cotangent: Trajectory
+    pull: Callable[[Problem, tuple[int, ...], Trajectory], list[Array]],
+    problem: Problem,
+    positions: tuple[int, ...],
+    cotangent: Trajectory,
 ) -> list[Array]:
     lanes = len(problem.t0)
     values = leaves_at(problem, positions)
     spread = [_spread(x, lanes) if x.size <= _MAX_SPREAD else x for x in values]
     cotangent = jax.tree.map(lambda x: _spread(x, lanes), cotangent)
     problem = with_leaves(problem, positions, spread)
-    return pull_back(problem, probe, positions, cotangent)
+    return pull(problem, positions, cotangent)
 
 
 def _differentiated(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backends.calls.progress import show_progress
-from .._composition.auto import Auto
+from .._composition.auto import Alternating
 from .._composition.composed import Composed
 from .._composition.stability import stability_limit
 from .._control.adaptive import Adaptive
@@ -105,7 +105,7 @@ def _controller(request: Request, tolerances: Tolerances, span: Span) -> Control
 
 def _hand_over(request: Request) -> HandOver | None:
     method, steps = request.method, request.hand_over_steps
-    if isinstance(method, Auto):
+    if isinstance(method, Alternating):
         least = np.array(_LEAST_STEPS_OF_AUTO, np.float32) if steps is None else steps
         return HandOver(jnp.asarray(least), stability_limit(method.explicit))
     if steps is None or method.is_implicit:

@@ -14,12 +14,15 @@ import numpy as np
 
 from .._backends.calls.modes import is_plain_call
 from .._backends.cpu.kernels import ENABLED
-from .._composition.auto import STIFF_METHOD, Auto
+from .._composition.auto import STIFF_METHOD, Auto, alternating
+from .._composition.composed import Composed
 from .._loop.status import Status
 from .._methods.implicit.structure import work_of_matrix
 from .._methods.method import Method
 from .._tracing.cost import work_of
+from .._tracing.interpreter import UnsupportedOperationError
 from .._tracing.jaxprs import Program
+from .choosing import chosen_method
 from .code.traced import TracedCode
 from .inputs.request import Request
 from .results.solution import Solution
@@ -34,36 +37,41 @@ def handing_over(
     run: Callable[[Request], Solution], request: Request, code: TracedCode
 ) -> Solution:
     """`run(request)`, where the request may leave the method open."""
-    if not _may_hand_over(request):
+    if not (request.is_method_open and request.dt is None and request.controller == "adaptive"):
         return run(request)
+    field = code.variant.programs["f", 0]
+    explicit = chosen_method(request, field)
+    if not is_plain_call():
+        return run(dataclasses.replace(request, method=explicit))
 
     def run_by(method: Method, least_steps: float) -> Solution:
         steps = np.array(least_steps, np.float32)
         return run(dataclasses.replace(request, method=method, hand_over_steps=steps))
 
-    field = code.variant.programs["f", 0]
-    least_steps = min(max(_LEAST_WORK / _work_of_step(field), _LEAST_STEPS[0]), _LEAST_STEPS[1])
-    solution = run_by(request.method, least_steps)
+    work = _work_of_step(explicit, field)
+    least_steps = min(max(_LEAST_WORK / work, _LEAST_STEPS[0]), _LEAST_STEPS[1])
+    solution = run_by(explicit, least_steps)
     if not _has_stopped(solution, request):
         return solution
-    if (break_even := _break_even(field)) > 2 * least_steps:
+    if (break_even := _break_even(field, work)) > 2 * least_steps:
         least_steps = break_even
-        solution = run_by(request.method, least_steps)
+        solution = run_by(explicit, least_steps)
         if not _has_stopped(solution, request):
             return solution
-    if solution.status.ndim:
-        return run_by(Auto(), least_steps)
-    solution = run_by(STIFF_METHOD if solution.num_steps < _EARLY else Auto(), least_steps)
-    if solution.success:
+    is_early = not solution.status.ndim and solution.num_steps < _EARLY
+    try:
+        solution = run_by(STIFF_METHOD if is_early else _either(explicit), least_steps)
+    except UnsupportedOperationError:
+        return run_by(explicit, float(request.max_steps))
+    if solution.status.ndim or solution.success:
         return solution
     # The explicit method may yet get there, if max_steps allows it.
-    patient = run_by(request.method, float(request.max_steps))
+    patient = run_by(explicit, float(request.max_steps))
     return patient if patient.success else solution
 
 
-def _may_hand_over(request: Request) -> bool:
-    is_adaptive = request.dt is None and request.controller == "adaptive"
-    return request.is_method_open and is_adaptive and is_plain_call()
+def _either(explicit: Method) -> Method:
+    return Auto() if isinstance(explicit, Composed) else alternating(explicit, STIFF_METHOD)
 
 
 def _has_stopped(solution: Solution, request: Request) -> bool:
@@ -75,12 +83,14 @@ def _has_stopped(solution: Solution, request: Request) -> bool:
     return bool(has_run_out.any() and (np.asarray(steps)[has_run_out] < request.max_steps).any())
 
 
-def _work_of_step(field: Program) -> float:
-    """24 complex evaluations, and the sums of their stages."""
-    return 100 * (work_of(field) + 10 * field.outputs[0].size) + 1
+def _work_of_step(method: Method, field: Program) -> float:
+    """Its evaluations, of which a complex one counts four times, and the sums of their stages."""
+    evaluations = 100 if isinstance(method, Composed) else 1.5 * method.order
+    return evaluations * (work_of(field) + 10 * field.outputs[0].size) + 1
 
 
-def _break_even(field: Program) -> float:
+def _break_even(field: Program, work_of_step: float) -> float:
     """The explicit steps that cost as much as a stiff solve: infinitely many, if there is none."""
     has_fast_loops = ENABLED and jax.default_backend() == "cpu"
-    return _STIFF_STEPS * (1 + work_of_matrix(field, has_fast_loops) / _work_of_step(field))
+    stiff_step = _work_of_step(STIFF_METHOD, field) + work_of_matrix(field, has_fast_loops)
+    return _STIFF_STEPS * stiff_step / work_of_step

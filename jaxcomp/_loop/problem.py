@@ -29,12 +29,13 @@ class Switches(eqx.Module):
 
     checks: Function
     held: tuple[Switch, ...] = eqx.field(static=True)
+    has_timetable: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, found: Switched, params: Sequence[Array]) -> Switches | None:
         if not found.num_modes:
             return None
-        return cls(Function.of(found.checks, params), found.switches)
+        return cls(Function.of(found.checks, params), found.switches, found.has_timetable)
 
     @property
     def num_modes(self) -> int:
@@ -70,6 +71,7 @@ class Primal(NamedTuple):
     status: Array
     t: Time
     step_ends: Array | None
+    tape: tuple[Array, Array] | None
 
 
 class Problem(eqx.Module):
@@ -95,6 +97,8 @@ class Problem(eqx.Module):
     primal: Primal | None = None
     derivative_order: int = eqx.field(static=True, default=0)
     has_fast_loops: bool = eqx.field(static=True, default=False)  # for the back end to say
+    follows_timetable: bool = eqx.field(static=True, default=False)  # for the task to say
+    tape_length: int = eqx.field(static=True, default=0)  # of first steps, kept for a reverse pass
 
     @property
     def stores_steps(self) -> bool:
@@ -125,7 +129,7 @@ class Problem(eqx.Module):
 
     @property
     def num_margins(self) -> int:
-        return len(self.roots) + 2 * self.num_modes
+        return 0 if self.follows_timetable else len(self.roots) + 2 * self.num_modes
 
     @property
     def has_roots(self) -> bool:

@@ -35,6 +35,7 @@ class Stores(NamedTuple):
     logs: Logs
     errors: Array | None
     step_ends: Array | None  # where each stored step was aimed
+    tape: tuple[Array, Array] | None  # (t, y) after each of the first steps
 
 
 class Trajectory(NamedTuple):
@@ -55,6 +56,7 @@ class FlatSolution(NamedTuple):
     event_counts: tuple[Array, ...]
     errors: Array | None
     step_ends: Array | None
+    tape: tuple[Array, Array] | None
 
 
 def empty_stores(problem: Problem) -> Stores:
@@ -76,6 +78,7 @@ def empty_stores(problem: Problem) -> Stores:
         logs=Logs(steps, interpolants, events),
         errors=table(rows, size) if problem.saves_steps else None,
         step_ends=table(rows) if problem.stores_steps else None,
+        tape=(table(taped), table(taped, size)) if (taped := problem.tape_length) else None,
     )
 
 
@@ -163,6 +166,11 @@ def store(
         stores = stores._replace(errors=with_rows(stores.errors, step, error))
     if stores.step_ends is not None:
         stores = stores._replace(step_ends=with_rows(stores.step_ends, step, decision.t_end))
+    if stores.tape is not None:
+        ts, ys = stores.tape
+        stores = stores._replace(
+            tape=(with_rows(ts, step, segment.t), with_rows(ys, step, segment.y))
+        )
     if problem.save_times is None:
         return stores
     next_save, ys = _save_due(problem, stores, state, decision, segment)
@@ -202,4 +210,4 @@ def flat_solution(problem: Problem, state: State, stores: Stores) -> FlatSolutio
         ys = ys * jnp.where(failed & jnp.isnan(ys), jnp.nan, jnp.ones_like(ys))
     trajectory = Trajectory(state.t, y, state.y, ys, stores.logs)
     counts = state.num_steps, state.num_rejected, state.events.counts
-    return FlatSolution(trajectory, state.status, *counts, stores.errors, stores.step_ends)
+    return FlatSolution(trajectory, state.status, *counts, *stores[-3:])

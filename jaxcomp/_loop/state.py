@@ -71,6 +71,14 @@ class SwitchState(NamedTuple):
         return jnp.where(self.loose, jnp.nan, self.modes)
 
 
+class Interval(NamedTuple):
+    """Between two knots; see crossings/timetable.py."""
+
+    modes: Array  # (modes,)
+    knot: Time  # at which it ends
+    gap: Array  # the least by which to look past that knot
+
+
 class RootState(NamedTuple):
     """Each array has a row for each event with a function g."""
 
@@ -88,9 +96,12 @@ class EventState(NamedTuple):
     counts: tuple[Array, ...]  # of each event's firings
     stalls: Array  # repeated crossings in a row that made no progress
     stalling: Array  # (margins,): those crossed since the last progress
+    interval: Interval | None  # in place of `switches`, if they follow a timetable
 
     @property
     def held_modes(self) -> Array:
+        if self.interval is not None:
+            return self.interval.modes
         if self.switches is None:
             return jnp.zeros((0, *self.stalls.shape), jnp.float32)
         return jnp.where(self.switches.is_free, jnp.nan, self.switches.watched_modes)

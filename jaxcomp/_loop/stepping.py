@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control.controller import Proposal
+from .._control.controller import Proposal, resolution
 from .._methods.interpolant import Interpolant
 from .._methods.method import Memory
 from .._tracing.lanes import select
@@ -28,7 +28,7 @@ def next_stop(problem: Problem, index: Array) -> Stop:
     if problem.primal is None:
         return stop
     # A run for derivatives goes only as far as the solve itself did.
-    status, reached, _ = problem.primal
+    status, reached = problem.primal.status, problem.primal.t
     cut = (status > Status.EVENT) & (problem.direction * (time - reached) > 0)
     failure = Stop(reached, jnp.full_like(event, FINAL_STOP), status)
     return jax.tree.map(functools.partial(jnp.where, cut), failure, stop)
@@ -38,7 +38,15 @@ def aim(problem: Problem, state: State) -> tuple[Stop, Array, Array]:
     """The end of the next step. A stop carries a derivative, the controller's choice none."""
     stop = next_stop(problem, state.next_stop)
     control, t, stop_time = lax.stop_gradient((problem.control, state.t, stop.time))
-    target, at_stop = control.aim(state.control, t, problem.direction, stop_time)
+    if (interval := state.events.interval) is None:
+        target, at_stop = control.aim(state.control, t, problem.direction, stop_time)
+    else:
+        # A knot that only round-off parts from the end is none: no mode is needed beyond that.
+        slack = jnp.where(stop.event == FINAL_STOP, resolution(stop_time), 0)
+        knot_leads = problem.direction * (stop_time - interval.knot) > slack
+        limit = jnp.where(knot_leads, interval.knot, stop_time)
+        target, at_limit = control.aim(state.control, t, problem.direction, limit)
+        target, at_stop = jnp.where(at_limit, limit, target), at_limit & ~knot_leads
     return stop, jnp.where(at_stop, stop.time, target), at_stop
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -35,6 +36,13 @@ class Method(eqx.Module):
 
     order: eqx.AbstractVar[int]
 
+    def __repr__(self) -> str:
+        """As it is constructed, less any function or coefficients."""
+        parameters = inspect.signature(type(self).__init__).parameters
+        shown = (getattr(self, name, None) for name in parameters)
+        numbers_only = (str(x) for x in shown if type(x) in (int, float))
+        return f"{type(self).__name__}({', '.join(numbers_only)})"
+
     @property
     def estimate_order(self) -> int | None:
         """The error estimate shrinks like `tau**estimate_order`. None if there is no estimate."""
@@ -56,6 +64,10 @@ class Method(eqx.Module):
 
     def in_regime(self, is_stiff: Mask) -> "Method":
         """The method for a step in which those lanes are stiff."""
+        return self
+
+    def for_derivatives(self) -> "Method":
+        """The method for an adaptive derivative, which need only meet the same tolerance."""
         return self
 
     def prepare(self, trace_step: TraceStep) -> "Method":

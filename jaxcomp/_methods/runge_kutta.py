@@ -43,7 +43,14 @@ class ExplicitRungeKutta(Method):
         memory: Memory = None,
         scale: FlatState | None = None,
     ) -> Step:
-        return explicit.step(self.tableau, field, t, y, tau, memory)
+        step = explicit.step(self.tableau, field, t, y, tau, memory)
+        unblended = self.unblended(step.estimates) if has_kinks(field) else ()
+        at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
+        return step._replace(estimates=step.estimates + at_kinks)
+
+    def unblended(self, estimates: tuple[FlatState, ...]) -> tuple[FlatState, ...]:
+        """Further estimates for a step across a kink, where `error` counts on a smooth field."""
+        return ()
 
     def advance(
         self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
@@ -128,21 +135,9 @@ class Dop853(ExplicitRungeKutta):
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.DOP853, order=8)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        """The blend counts on a smooth field, so across a kink each estimate stands alone."""
-        step = super().step(field, t, y, tau, memory, scale)
-        fifth, third = step.estimates  # either may vanish by chance, by where the kink lies
-        unblended = (fifth, 0.1 * third) if has_kinks(field) else ()
-        at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
-        return step._replace(estimates=step.estimates + at_kinks)
+    def unblended(self, estimates: tuple[FlatState, ...]) -> tuple[FlatState, ...]:
+        fifth, third = estimates  # either may vanish by chance, by where the kink lies
+        return fifth, 0.1 * third
 
     def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
         fifth, third = map(jnp.abs, estimates[:2])

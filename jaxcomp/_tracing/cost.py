@@ -13,6 +13,7 @@ from .primitives import MOVEMENT
 
 Finding = TypeVar("Finding")
 
+_PRODUCTS = ("dot_general", "conv_general_dilated")
 _PRODUCT_SPEEDUP = 4  # a multiplication in a matrix product is so much cheaper than one by itself
 
 
@@ -35,14 +36,27 @@ def work_of(program: Program) -> float:
     return sum(map(_work, program.ops))
 
 
+@per_program
+def work_of_products(program: Program) -> float:
+    """The part of that work that lies in matrix products and convolutions."""
+    return sum(_work(op) for op in program.walk() if op.name in _PRODUCTS)
+
+
 def _work(op: Op) -> float:
     if op.bodies:
         return op.params.get("length", 1) * sum(map(work_of, op.bodies))
     size = max((x.size for x in (*op.inputs, *op.outputs)), default=0)
-    if op.name == "dot_general":
-        (axes, _), _ = op.params["dimension_numbers"]
-        depth = math.prod(op.inputs[0].shape[axis] for axis in axes)
-        return op.outputs[0].size * depth / _PRODUCT_SPEEDUP
+    if op.name in _PRODUCTS:
+        return op.outputs[0].size * _depth(op) / _PRODUCT_SPEEDUP
     if op.name == "fft":
         return size * math.log2(size + 1)
     return 0 if op.name in MOVEMENT else size
+
+
+def _depth(op: Op) -> int:
+    """The number of terms in each sum of a product."""
+    if op.name == "dot_general":
+        (axes, _), _ = op.params["dimension_numbers"]
+        return math.prod(op.inputs[0].shape[axis] for axis in axes)
+    kernel, (features, *_) = op.inputs[1], op.params["dimension_numbers"].rhs_spec
+    return kernel.size // max(1, kernel.shape[features])

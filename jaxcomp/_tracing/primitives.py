@@ -14,6 +14,12 @@ ELEMENTWISE = names("""
     exp2m1 log2 log2p1 one_minus_square
 """)
 
+# Each of these costs as much as tens of multiplications, and several times that if complex.
+TRANSCENDENTAL = names("""
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 exp2m1
+    expm1 lgamma log log1p log2 log2p1 logistic pow sin sinh tan tanh
+""")
+
 # These only move elements about.
 MOVEMENT = names("""
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter

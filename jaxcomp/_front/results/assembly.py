@@ -16,6 +16,7 @@ from ..inputs.request import Request
 from ..inputs.span import Span
 from .dense import Dense
 from .messages import Setting
+from .method_numbers import number_of
 from .solution import EventRecord, Solution
 
 
@@ -79,6 +80,7 @@ def assemble(
         last_y=layout.restore(trajectory.last_y),
         _dense=dense,
         _setting=_setting(request, span, problem, flat),
+        _method=jnp.int32(number_of(request.method)),
     )
 
 

@@ -12,12 +12,14 @@ from jax import Array
 
 from ..._backends.calls.modes import without_debug_modes
 from ..._loop.status import Status
+from ..._methods.method import Method
 from ..._tracing.jaxprs import is_traced
 from ..._types import PyTree, TimesLike, Y
 from ..inputs.arrays import as_real, known
 from ..inputs.resolution import within_span
 from .dense import Dense, evaluate_dense
 from .messages import describe
+from .method_numbers import method_numbered
 
 
 class EventRecord(NamedTuple):
@@ -53,6 +55,7 @@ class Solution(eqx.Module):
     last_y: Y
     _dense: Dense | None
     _setting: Array  # an array, so that solutions by different options have one structure
+    _method: Array
 
     @property
     def success(self) -> Array:
@@ -63,6 +66,14 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """How the solve ended and, after a failure, what to try. Not available under `jit`."""
         return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
+
+    @property
+    def method(self) -> Method | None:
+        """The method that ran, or None if there are no members. Not available under `jit`."""
+        numbers = self._method
+        if isinstance(numbers, Array) and not is_traced(numbers):
+            numbers = numbers.addressable_data(0)  # other hosts ran the same
+        return method_numbered(int(np.asarray(numbers).flat[0])) if numbers.size else None
 
     def __call__(self, t: TimesLike) -> Y:
         """The state at a time, or an array of times, if solved with `dense=True`."""
@@ -88,7 +99,7 @@ class Solution(eqx.Module):
     def _single_summary(self) -> list[str]:
         with np.printoptions(precision=6, threshold=8, edgeitems=2):
             leaves = jax.tree.map(lambda x: _Text(np.array2string(np.asarray(x))), self.y)
-        steps = f"steps: {self.num_steps} accepted, {self.num_rejected} rejected"
+        steps = f"steps: {self.num_steps} accepted, {self.num_rejected} rejected, by {self.method}"
         return [f"Solution: {self.message}", f"y: {leaves}", steps]
 
     def _members_summary(self) -> list[str]:
@@ -96,7 +107,9 @@ class Solution(eqx.Module):
         statuses = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(counts.items()))
         steps = np.asarray(self.num_steps)
         lines = [f"Solution of {steps.size} members: {statuses}", f"y: {_shapes(self.y)}"]
-        return lines + ([f"steps: {steps.min()} to {steps.max()}"] if steps.size else [])
+        if steps.size:
+            lines.append(f"steps: {steps.min()} to {steps.max()}, by {self.method}")
+        return lines
 
 
 def _check_within(ts: np.ndarray | None, t0: np.ndarray | None, t_last: np.ndarray | None) -> None:

@@ -23,7 +23,7 @@ _UNRESOLVED = 128
 
 
 def start(problem: Problem, t: Time, y: FlatState) -> SwitchState | None:
-    if not problem.num_modes:
+    if not problem.num_modes or problem.follows_timetable:
         return None
     modes, zero = _refreshed(problem, t, y, problem.free_modes()), jnp.zeros(t.shape, jnp.int32)
     may_blur = y.dtype == jnp.float32 and not _on_state(problem).all()

@@ -12,7 +12,7 @@ from ..._types import FlatState, Mask, Time
 from ..problem import Problem
 from ..state import Crossing, Decision, EventState, Segment, State, Stop
 from ..status import Status
-from . import events, switching
+from . import events, switching, timetable
 from .roots import Margins
 
 _MAX_STALLS = 12  # repeated crossings with no time between them
@@ -26,6 +26,7 @@ def start(problem: Problem, t: Time, y: FlatState, slope: FlatState) -> EventSta
         counts=(zero,) * len(problem.events),
         stalls=zero,
         stalling=jnp.zeros((problem.num_margins, *t.shape), bool),
+        interval=timetable.start(problem, t, y),
     )
 
 
@@ -68,7 +69,7 @@ def update(
     problem: Problem, state: State, decision: Decision, segment: Segment, is_stuck: Mask
 ) -> tuple[EventState, Array | None]:
     """The next state, and the lanes in which the state or the field has changed abruptly."""
-    if not problem.events and not problem.has_roots:
+    if not (problem.events or problem.has_roots or problem.follows_timetable):
         return state.events, None
     problem, state, segment = lax.stop_gradient((problem, state, segment))
     counts = zip(state.events.counts, decision.fired, strict=True)
@@ -76,6 +77,9 @@ def update(
     changed = (
         jnp.any(jnp.stack(decision.fired), axis=0) if decision.fired else jnp.zeros_like(is_stuck)
     )
+    if event_state.interval is not None:
+        interval, is_new = timetable.update(problem, event_state.interval, decision, *segment[:2])
+        return event_state._replace(interval=interval), changed | is_new
     if decision.crossing is None:
         return event_state, changed
     changed |= decision.crossing.found

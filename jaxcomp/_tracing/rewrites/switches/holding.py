@@ -18,6 +18,7 @@ from .flow import is_open
 from .kinds import KINDS
 from .loops import with_counted_loops
 from .quotients import with_plain_signs
+from .timetables import has_timetable
 
 _PRINTS = ("debug_callback", "debug_print")
 _WITHOUT_DERIVATIVE = ("pure_callback", "io_callback", "ffi_call")
@@ -38,6 +39,7 @@ class Switched(NamedTuple):
     field: Program
     checks: Program
     switches: tuple[Switch, ...] = ()
+    has_timetable: bool = False
 
     @property
     def num_modes(self) -> int:
@@ -68,7 +70,7 @@ def with_switches(program: Program, enabled: bool = True) -> Switched:
     field, checks = (trace(fn, t, y, modes, *params) for fn in (run, check))
     if any(op.name == "custom_vjp_call" for op in checks.walk()):  # the search needs slopes
         checks = prepare_for_derivatives(checks)
-    return Switched(field, checks, tuple(found.values()))
+    return Switched(field, checks, tuple(found.values()), has_timetable(program, found))
 
 
 def outcomes(program: Program, switches: dict[Op, Switch], args: Sequence[Array]) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...dataflow import is_among, reads
 from ...interpreter import is_inexact
-from ...jaxprs import Op, Program
+from ...jaxprs import Op, Program, Var
 from ...primitives import BILINEAR, LINEAR, names
 from .finding import is_switch, tests_equality
 from .flow import Flow
@@ -22,16 +22,17 @@ def is_defined_everywhere(program: Program) -> bool:
     """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
     flow = Flow(program)
     moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
-
-    def is_total(op: Op) -> bool:
-        if op.name in ("div", "rem"):
-            return not is_among(op.inputs[1], moving)
-        return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
-
     relevant = (
         op for op in flow.ops if reads(op.inputs, moving) and any(map(is_inexact, op.outputs))
     )
-    return all(map(is_total, relevant))
+    return all(is_total(op, moving) for op in relevant)
+
+
+def is_total(op: Op, moving: set[Var]) -> bool:
+    """Whether an operation is defined for all values of those among its operands that move."""
+    if op.name in ("div", "rem"):
+        return not is_among(op.inputs[1], moving)
+    return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
 
 
 def has_roots_of_state(program: Program) -> bool:

@@ -1,0 +1,102 @@
+"""The error of a backward step, in a measure that has no units.
+
+Each entry is judged by its own size so far. That may be zero or mere round-off, so a *sample* gives
+a floor: what the step would add with generic signs in λ, a little beside the solution.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._control.tolerances import Tolerances
+from ..._loop.probe import generic
+from ..._methods.runge_kutta import ExplicitRungeKutta
+from ..._tracing.lanes import largest
+from ..._types import FlatState, Mask
+from ..survey import beside
+from .step import BackStep, Change
+
+# In tolerances. With less, steps that suit the solution would often be split for no gain.
+_SLACK, _LOOSEST = 16.0, 0.05
+_RESTING = 100.0  # tolerances; the solution's own steps know nothing of a component that moves less
+_DEPTH = 1e-6  # to which an entry is followed below its own peak, or below the others
+_FEW = 64  # entries are judged by the worst, and more by their root mean square
+
+
+class Sizes(NamedTuple):
+    """What the reverse pass has seen so far."""
+
+    peaks: FlatState  # of each |λ|
+    params: list[Array]  # the sums of the magnitudes of all that was added, packed
+
+
+class Judge(NamedTuple):
+    """For one backward step from `(y, cotangent)`."""
+
+    method: ExplicitRungeKutta
+    tolerances: Tolerances
+    y: FlatState
+    cotangent: FlatState
+    sizes: Sizes
+    motion: FlatState  # of y, across the forward step
+
+    @property
+    def _weights(self) -> FlatState:
+        """A resting component may fade and then grow again, so it is followed further down."""
+        is_resting = jnp.abs(self.motion) <= _RESTING * self.tolerances.scale(self.y)
+        floor = self.sizes.peaks * jnp.where(is_resting, _DEPTH, 1).astype(self.y.dtype)
+        return jnp.maximum(jnp.abs(self.cotangent), floor)
+
+    def sample(self) -> Array:
+        y = beside(self.tolerances, self.y, self.tolerances.typical(self.y))
+        return jnp.vstack([y, generic(y, 0) * self._weights])
+
+    def error(self, step: BackStep, crosses_kink: Mask | None) -> Array:
+        """In each lane, where 1 is just acceptable. It is 0 where λ is no number to begin with."""
+
+        def size(change: Change) -> Array:
+            extra = () if crosses_kink is None else self.method.unblended(change.estimates)
+            masked = (jnp.where(in_any_lane(crosses_kink, x), x, 0) for x in extra)
+            return self.method.error((*change.estimates, *masked))
+
+        allowed = jnp.minimum(_SLACK * self.tolerances.precision(self.y), _LOOSEST)
+        of_y = self.tolerances.measure(size(step.y), self.y, self.y + step.y.total) / _SLACK
+        relative = [self._of_cotangent(size(step.cotangent), step.cotangent)]
+        for change, so_far in zip(step.params, self.sizes.params, strict=True):
+            scale = so_far + jnp.abs(change.total) + _finite(change.sample)
+            relative.append(_overall(_finite(size(change) / scale)))
+        error = jnp.maximum(of_y, functools.reduce(jnp.maximum, relative) / allowed)
+        is_judged = jnp.all(jnp.isfinite(self.cotangent), axis=0)
+        return jnp.where(is_judged, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
+
+    def _of_cotangent(self, error: FlatState, change: Change) -> Array:
+        """As a whole, in the units of the state, and entry by entry."""
+        info = jnp.finfo(error.dtype)
+        typical = self.tolerances.typical(self.y)
+        units = jnp.maximum(typical / largest(typical), info.tiny**0.3)
+        faded = info.eps**2 * largest(self.sizes.peaks * units) + info.tiny**0.9
+        whole = largest(jnp.abs(self.cotangent) * units) + faded
+        # Round-off in a change must not count, nor the first traces of λ down a long chain.
+        floor = jnp.where(self.sizes.peaks > 0, _DEPTH * whole, _DEPTH * whole / units)
+        own = self._weights + _finite(change.sample) + floor
+        return jnp.maximum(largest(error * units) / whole, _overall(error / own))
+
+
+def in_any_lane(mask: Mask | None, x: Array) -> Array:
+    """The mask for an array that has a value for each lane, or one that they share."""
+    assert mask is not None
+    return mask if x.shape[-1] == len(mask) else jnp.any(mask, keepdims=True)
+
+
+def _overall(ratios: Array) -> Array:
+    if len(ratios) <= _FEW:
+        return largest(ratios)
+    return jnp.sqrt(jnp.mean(ratios**2, axis=0))
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)

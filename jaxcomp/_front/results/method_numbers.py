@@ -1,0 +1,25 @@
+"""Number the methods, so that a solution can say in an array which one ran.
+
+A static field would give solutions by different methods different structures.
+"""
+
+from __future__ import annotations
+
+import zlib
+
+from ..._methods.method import Method
+
+_methods: dict[int, Method] = {}
+
+
+def number_of(method: Method) -> int:
+    """The same in every process. The method must hold none of the user's code."""
+    base = getattr(method, "base", method)
+    number = zlib.crc32(f"{method} {getattr(base, 'tableau', '')}".encode()) >> 1
+    _methods[number] = method
+    return number
+
+
+def method_numbered(number: int) -> Method | None:
+    """None for a solution from another process, by a method that has not run in this one."""
+    return _methods.get(number)
