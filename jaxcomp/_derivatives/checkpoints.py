@@ -21,7 +21,7 @@ from .packing import packing
 State = TypeVar("State")
 Value = TypeVar("Value")
 
-_MEMORY = 4 << 20  # bytes; small states get more slots, since replays then cost more than memory
+_MEMORY = 1 << 20  # bytes; small states get more slots, since replays then cost more than memory
 _MIN_SLOTS, _MAX_SLOTS = 64, 1024
 _UNKNOWN = np.iinfo(np.int32).max
 
@@ -62,7 +62,7 @@ def reverse_loop(
 def _stack_of(first: list[Array]) -> _Stack:
     size = sum(x.size * x.dtype.itemsize for x in first)
     count = int(np.clip(_MEMORY // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
-    states = [_put(lax.empty((count, *x.shape), x.dtype), 0, x) for x in first]
+    states = [jnp.broadcast_to(x, (count, *x.shape)) for x in first]
     slots = jnp.arange(count, dtype=jnp.int32)
     return _Stack(states, jnp.zeros_like(slots), slots, jnp.int32(1))
 

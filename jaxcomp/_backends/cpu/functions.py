@@ -20,6 +20,7 @@ from ..._types import AnyArray
 from .kernels import MAX_REDUCED
 
 _MIN_SIZE = 4  # on fewer elements the C library is as fast
+_MAX_TANH = 1024  # on more, XLA's own is
 
 # Cody and Waite's reduction: π in pieces whose products with a count of half turns are exact, for
 # angles up to a limit. By the size of the dtype.
@@ -135,10 +136,11 @@ def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
 
 
 def _rule(
-    fn: Callable[[Array], Array], dtypes: Sequence[DTypeLike] = (jnp.float64,)
+    fn: Callable[[Array], Array], dtypes: Sequence[DTypeLike] = (jnp.float64,), most: float = math.inf
 ) -> Rule[Array]:
     def rule(op: Op, x: Array) -> Results[Array]:
-        return fn(jnp.asarray(x)) if x.dtype in dtypes and x.size >= _MIN_SIZE else op.bind(x)
+        applies = x.dtype in dtypes and _MIN_SIZE <= x.size <= most
+        return fn(jnp.asarray(x)) if applies else op.bind(x)
 
     return rule
 
@@ -164,7 +166,7 @@ RULES: dict[str, Rule[Array]] = {
     "cos": _rule(lambda x: _sine(_within_reach(x), 0.5), (jnp.float32, jnp.float64)),
     "exp": _rule(_exp),
     "expm1": _rule(_expm1),
-    "tanh": _rule(_tanh),
+    "tanh": _rule(_tanh, most=_MAX_TANH),
     "logistic": _rule(lambda x: 1 / (1 + _exp(-x))),
     "log": _rule(_log),
     "log1p": _rule(lambda x: _log(1 + x, x)),

@@ -14,10 +14,13 @@ from jax import Array, lax
 
 from ..._methods.explicit import weighted
 from ..._methods.tableau import Tableau
-from ..._types import AnyArray, FlatState, Time
+from ..._types import FlatState, Time
 
 # (t, y, weights) -> the slope, and its weighted derivatives by y and by the packed parameters
 Pull = Callable[[Time, FlatState, FlatState], tuple[FlatState, FlatState, list[Array]]]
+_Stages = tuple[Array, list[Array]]  # those of y and λ; the weighted sums of those of g
+
+_SMALL = 64
 
 
 class Change(NamedTuple):
@@ -25,7 +28,7 @@ class Change(NamedTuple):
 
     total: Array
     estimates: tuple[Array, ...]
-    sample: Array  # the change at the rate found at a point of the caller's choice
+    sample: Array  # the change at the rate found at a point of the caller's choice, or 0
 
 
 class BackStep(NamedTuple):
@@ -41,29 +44,52 @@ def step_back(
     point: Array,
     tau: Time,
     sample: Array,
+    takes_sample: Array,
     params: list[Array],
 ) -> BackStep:
     """`point` and `sample` each hold y above λ. `params` only gives the shapes."""
     count, dtype = len(tableau.b), point.dtype
-    # The sample is one more stage, so that the field and its pullback are compiled once.
-    a = np.array([*tableau.a, [0] * count], dtype)[:, : max(1, count - 1)]
-    weights = np.zeros((count + 1, len(tableau.errors) + 2), dtype)
-    weights[:-1, :-1], weights[-1, -1] = np.transpose([tableau.b, *tableau.errors]), 1
+    table = _coefficients(tableau).astype(dtype)
 
-    def add_stage(carry: tuple[Array, list[Array]], row: tuple[AnyArray, ...]) -> tuple:
-        (stages, sums), (index, a, c, weights) = carry, row
+    def add_stage(index: Array, carry: _Stages) -> _Stages:
+        stages, sums = carry
+        row = lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+        a, c, weights = row[: count - 1], row[count], row[count + 1 :, None, None]
         here = jnp.where(index == count, sample, point + weighted(list(a), stages))
-        y, cotangent = jnp.split(here, 2)
+        y, cotangent = jnp.split(_stored(here), 2)
         slope, of_y, of_params = pull(t + c * tau, y, -tau * cotangent)
-        stages = lax.dynamic_update_index_in_dim(stages, jnp.vstack([tau * slope, of_y]), index, 0)
+        new = jnp.vstack([tau * slope, of_y])
+        stages = lax.dynamic_update_index_in_dim(stages, new, index, 0, allow_negative_indices=False)
         # A parameter's stages are summed at once, since there may be millions of them.
-        weights, pairs = weights[:, None, None], zip(sums, of_params, strict=True)
-        return (stages, [x + jnp.where(weights == 0, 0, weights * new) for x, new in pairs]), None
+        pairs = zip(sums, map(_stored, of_params), strict=True)
+        return stages, [x + jnp.where(weights == 0, 0, weights * more) for x, more in pairs]
 
-    sums = [jnp.zeros((weights.shape[1], *x.shape), x.dtype) for x in params]
-    rows = np.arange(count + 1, dtype=np.uint32), a, np.append(tableau.c, 0).astype(dtype), weights
-    stages, sums = lax.scan(add_stage, (jnp.zeros((count + 1, *point.shape), dtype), sums), rows)[0]
+    sums = [jnp.zeros((len(tableau.errors) + 2, *x.shape), x.dtype) for x in params]
+    blank, last = (jnp.zeros((count + 1, *point.shape), dtype), sums), count + takes_sample
+    stages, sums = lax.fori_loop(jnp.int32(0), last.astype(jnp.int32), add_stage, blank)
     results = [*(weighted(w, stages) for w in (tableau.b, *tableau.errors)), stages[-1]]
-    y, cotangent = zip(*(jnp.split(x, 2) for x in results), strict=True)
-    changes = [Change(x[0], tuple(x[1:-1]), x[-1]) for x in (y, cotangent, *sums)]
-    return BackStep(changes[0], changes[1], changes[2:])
+    y, cotangent = ([x[rows] for x in results] for rows in _halves(len(point)))
+    return BackStep(_change(y), _change(cotangent), [_change(list(x)) for x in sums])
+
+
+def _coefficients(tableau: Tableau) -> np.ndarray:
+    """For each stage its row of a, its node, and its weight in each part of a `Change`.
+
+    The sample is one more stage, so that the field and its pullback are compiled once.
+    """
+    table = np.pad(np.column_stack([tableau.a, tableau.c, tableau.b, *tableau.errors]), (0, 1))
+    table[-1, -1] = 1
+    return table
+
+
+def _halves(rows: int) -> tuple[slice, slice]:
+    return slice(rows // 2), slice(rows // 2, rows)
+
+
+def _change(parts: list[Array]) -> Change:
+    return Change(parts[0], tuple(parts[1:-1]), parts[-1])
+
+
+def _stored(x: Array) -> Array:
+    """XLA would compute a large array anew in each use, and copy the stages that it came from."""
+    return lax.optimization_barrier(x) if len(x) > _SMALL else x
