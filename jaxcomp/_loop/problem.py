@@ -137,7 +137,8 @@ class Problem(eqx.Module):
 
     def field_in(self, modes: Array) -> Field:
         count = self.switches.num_modes if self.switches else 0
-        return Field(self.field, modes[:count], self.stop_times[-1], self.has_fast_loops)
+        flags = self.has_fast_loops, self.derivative_order > 0
+        return Field(self.field, modes[:count], self.stop_times[-1], *flags)
 
     def free_modes(self) -> Array:
         return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)

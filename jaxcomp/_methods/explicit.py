@@ -23,7 +23,8 @@ def step(
 ) -> Step:
     """`slope`, if known, is the field at `(t, y)`; the step then returns the next one as memory."""
     is_short = len(tableau.b) * len(field.function.program.ops) <= _MAX_UNROLLED_OPS
-    stages = (_unrolled_stages if is_short else looped_stages)(tableau, field, t, y, tau, slope)
+    find = _unrolled_stages if is_short and not field.is_rolled else looped_stages
+    stages = find(tableau, field, t, y, tau, slope)
     estimates = tuple(tau * weighted(weights, stages) for weights in tableau.errors)
     memory = None if slope is None else stages[-1]
     return Step(y + tau * weighted(tableau.b, stages), estimates, memory)

@@ -22,7 +22,10 @@ def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Arra
     """Call `fn`. The result can no longer be differentiated."""
     if not ENABLED:
         return list(fn(*args))
-    return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(trace(fn, *args), args)]
+    program = trace(fn, *args)
+    if all(map(fits_kernel, program.ops)):  # XLA would wake its threads for the work around a loop
+        return as_kernel(lambda *xs: _Tuner(in_kernel=True).run(program, xs), args)
+    return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(program, args)]
 
 
 class _Tuner(Interpreter[Array]):
