@@ -136,7 +136,9 @@ def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
 
 
 def _rule(
-    fn: Callable[[Array], Array], dtypes: Sequence[DTypeLike] = (jnp.float64,), most: float = math.inf
+    fn: Callable[[Array], Array],
+    dtypes: Sequence[DTypeLike] = (jnp.float64,),
+    most: float = math.inf,
 ) -> Rule[Array]:
     def rule(op: Op, x: Array) -> Results[Array]:
         applies = x.dtype in dtypes and _MIN_SIZE <= x.size <= most

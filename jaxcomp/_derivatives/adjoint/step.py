@@ -20,8 +20,6 @@ from ..._types import FlatState, Time
 Pull = Callable[[Time, FlatState, FlatState], tuple[FlatState, FlatState, list[Array]]]
 _Stages = tuple[Array, list[Array]]  # those of y and λ; the weighted sums of those of g
 
-_SMALL = 64
-
 
 class Change(NamedTuple):
     """Of some quantity, across the step."""
@@ -56,12 +54,15 @@ def step_back(
         row = lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
         a, c, weights = row[: count - 1], row[count], row[count + 1 :, None, None]
         here = jnp.where(index == count, sample, point + weighted(list(a), stages))
-        y, cotangent = jnp.split(_stored(here), 2)
+        # Without barriers XLA copies the stages that it reads, and repeats work for each sum.
+        y, cotangent = jnp.split(lax.optimization_barrier(here), 2)
         slope, of_y, of_params = pull(t + c * tau, y, -tau * cotangent)
         new = jnp.vstack([tau * slope, of_y])
-        stages = lax.dynamic_update_index_in_dim(stages, new, index, 0, allow_negative_indices=False)
+        stages = lax.dynamic_update_index_in_dim(
+            stages, new, index, 0, allow_negative_indices=False
+        )
         # A parameter's stages are summed at once, since there may be millions of them.
-        pairs = zip(sums, map(_stored, of_params), strict=True)
+        pairs = zip(sums, lax.optimization_barrier(of_params), strict=True)
         return stages, [x + jnp.where(weights == 0, 0, weights * more) for x, more in pairs]
 
     sums = [jnp.zeros((len(tableau.errors) + 2, *x.shape), x.dtype) for x in params]
@@ -88,8 +89,3 @@ def _halves(rows: int) -> tuple[slice, slice]:
 
 def _change(parts: list[Array]) -> Change:
     return Change(parts[0], tuple(parts[1:-1]), parts[-1])
-
-
-def _stored(x: Array) -> Array:
-    """XLA would compute a large array anew in each use, and copy the stages that it came from."""
-    return lax.optimization_barrier(x) if len(x) > _SMALL else x

@@ -243,7 +243,9 @@ def _attempt(
     point = jnp.vstack([y, cotangent])
     # The sample only loosens the judgement, so it is spared while whole steps pass without it.
     takes_sample = jnp.any(lanes & (jnp.isfinite(length) | (attempts == 0)))
-    step = step_back(method.tableau, pull, t, point, tau, judge.sample(), takes_sample, found.params)
+    step = step_back(
+        method.tableau, pull, t, point, tau, judge.sample(), takes_sample, found.params
+    )
     is_blind = has_kinks(field) and method.unblended(step.y.estimates)
     kinked = crosses_kink(field, t, y, tau, y + step.y.total) if is_blind else None
     error = jnp.where(lanes, judge.error(step, kinked), 0)
