@@ -20,8 +20,7 @@ from ..._types import FlatState, Mask
 from ..survey import beside
 from .step import BackStep, Change
 
-# In tolerances. With less, steps that suit the solution would often be split for no gain.
-_SLACK, _LOOSEST = 16.0, 0.05
+_SLACK, _LOOSEST = 2.0, 0.005  # the error allowed: in tolerances, and at most
 _RESTING = 100.0  # tolerances; the solution's own steps know nothing of a component that moves less
 _DEPTH = 1e-6  # to which an entry is followed below its own peak, or below the others
 _FEW = 64  # entries are judged by the worst, and more by their root mean square
@@ -31,7 +30,7 @@ class Sizes(NamedTuple):
     """What the reverse pass has seen so far."""
 
     peaks: FlatState  # of each |λ|
-    params: list[Array]  # the sums of the magnitudes of all that was added, packed
+    params: list[Array]  # the peaks of their cotangents, packed
 
 
 class Judge(NamedTuple):
