@@ -47,8 +47,16 @@ class Alternating(Method):
     def in_regime(self, is_stiff: Mask) -> Method:
         return alternating(self.explicit, self.stiff, is_stiff)
 
-    def for_derivatives(self) -> Method:
-        return alternating(self.explicit.for_derivatives(), self.stiff.for_derivatives())
+    def for_derivatives(self, needs_slopes: bool) -> Method:
+        explicit, stiff = (x.for_derivatives(needs_slopes) for x in (self.explicit, self.stiff))
+        return alternating(explicit, stiff)
+
+    @property
+    def remembers_for_derivatives(self) -> bool:
+        return self.stiff.remembers_for_derivatives
+
+    def to_repeat(self, memory: Memory) -> Memory:
+        return self.stiff.to_repeat(memory)
 
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
         return self.stiff.start(field, t, y)
@@ -81,6 +89,10 @@ class Alternating(Method):
             estimates=explicit.estimates + implicit.estimates,
             estimate_order=jnp.where(is_stiff, if_stiff, if_not),
         )
+
+    def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
+        """The explicit method's come first, and it may blend them."""
+        return self.explicit.error(estimates)
 
     def interpolant(
         self,

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._methods.implicit import RadauIIA
 from .._methods.interpolant import Interpolant
 from .._methods.method import Memory, Method, Step, TraceStep
 from .._tracing.continuation import Pair
@@ -98,9 +99,12 @@ class Composed(Method):
         guards = guarded.estimates if self.guard else ()
         return guarded._replace(y=psi.re, estimates=(self.constant * psi.im, *guards))
 
-    def for_derivatives(self) -> Method:
+    def for_derivatives(self, needs_slopes: bool) -> Method:
         """A base that can adapt by itself spares them the complex arithmetic."""
-        return self if self.base.estimate_order is None else self.base
+        base = self.base
+        if isinstance(base, RadauIIA):  # its own estimate has a low order, which stages make up for
+            base = RadauIIA(2 * base.stages - 1)
+        return self if base.estimate_order is None else base.for_derivatives(needs_slopes)
 
     def prepare(self, trace_step: TraceStep) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))

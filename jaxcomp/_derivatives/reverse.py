@@ -59,7 +59,8 @@ def _first(problem: Problem, probe: Probe | None) -> tuple[State, Decision]:
     no, zero = state.started, jnp.zeros_like(state.t)
     crossing = Crossing.none(zero, problem.num_margins) if problem.has_roots else None
     on_tangent = no if may_end_at_root(problem) else None
-    return state, Decision(no, zero, no, crossing, on_tangent, (no,) * len(problem.events))
+    fired = (no,) * len(problem.events)
+    return state, Decision(no, zero, no, crossing, on_tangent, fired, state.memory)
 
 
 def _retreat(pullback: Pullback, state: State, decision: Decision, found: Cotangents) -> Cotangents:
@@ -123,11 +124,12 @@ def _replayed(
     t_step = (
         t_end if decision.on_tangent is None else jnp.where(decision.on_tangent, state.t, t_end)
     )
-    y, interpolant = step_to(problem, state, t_step).y, None
+    state = state._replace(memory=problem.method.to_repeat(decision.memory))
+    (y, _, memory, *_), interpolant = step_to(problem, state, t_step), None
     if problem.has_roots or problem.dense or problem.save_times is not None:
-        interpolant = interpolant_where(needs_interpolant, problem, state, t_step, y)._replace(
-            tau=t_end - state.t
-        )
+        interpolant = interpolant_where(
+            needs_interpolant, problem, state, t_step, y, memory
+        )._replace(tau=t_end - state.t)
         if decision.on_tangent is not None:
             interpolant = tangent_where(decision.on_tangent, problem, state, interpolant)
     return segment_to(

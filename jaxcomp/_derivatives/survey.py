@@ -25,11 +25,12 @@ from .._loop.state import State
 from .._loop.status import RUNNING
 from .._loop.update import first_state
 from .._methods.flow import Flow
-from .._methods.implicit import RadauIIA, linear
-from .._methods.implicit.newton_matrix import Jacobian, NewtonMatrix
-from .._methods.implicit.structure import structure_of
-from .._methods.method import Method
+from .._methods.implicit import RadauIIA
+from .._methods.implicit.history import History
+from .._methods.implicit.newton_matrix import NewtonMatrix
+from .._methods.method import Memory, Method
 from .._methods.runge_kutta import BS3
+from .._tracing.field import Field
 from .._tracing.lanes import select
 from .._tracing.primitives import names
 from .._types import FlatState, PyTree, Time
@@ -103,8 +104,9 @@ def _explore(problem: Problem, positions: tuple[int, ...]) -> Findings:
 
     def advance(carry: tuple[State, Findings]) -> tuple[State, Findings]:
         state, found = carry
-        after = select(is_running(state), iterate(rough, state, None)[0], state)
-        return after, _noted(problem, positions, state, after, found)
+        after, decision, *_ = iterate(rough, state, None)
+        after = select(is_running(state), after, state)
+        return after, _noted(problem, positions, state, after, decision.memory, found)
 
     resting, nowhere = jnp.zeros(problem.y0.shape, bool), [jnp.zeros(x.shape, bool) for x in values]
     effects = [jnp.zeros_like(jnp.abs(x)) for x in values]
@@ -137,7 +139,12 @@ def _roughened(problem: Problem, is_large: bool) -> Problem:
 
 
 def _noted(
-    problem: Problem, positions: tuple[int, ...], before: State, after: State, found: Findings
+    problem: Problem,
+    positions: tuple[int, ...],
+    before: State,
+    after: State,
+    memory: Memory,
+    found: Findings,
 ) -> Findings:
     """Add what one step shows."""
     assert isinstance(problem.control, Adaptive)
@@ -149,7 +156,7 @@ def _noted(
     weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
     step = _Sample(problem, positions, before.events.held_modes, before.t + _INSIDE * tau, tau)
     near = beside(tolerances, y, size)
-    point = near, step.values, step.damped(near, weights)
+    point = near, step.values, _damped(problem.field_in(step.modes), memory, tau, weights)
     if may_be_vertical(problem):
         (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
     else:
@@ -196,19 +203,17 @@ class _Sample(NamedTuple):
         except (NotImplementedError, ValueError):  # some fields have forward derivatives only
             return self.increment(y, values), jax.tree.map(jnp.zeros_like, (y, values))
 
-    def damped(self, y: FlatState, weights: Array) -> Array:
-        """The weights for an implicit Euler step, in which stiff components respond little."""
-        if not self.problem.method.is_implicit:
-            return weights
-        if structure_of(field := self.problem.field_in(self.modes)) is not None:
-            matrix = NewtonMatrix.of(
-                RadauIIA(1).tableau, field, Jacobian.at(field, self.t, y), self.tau
-            )
-            return jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
-        jacobian = linear.jacobian(lambda y: self.increment(y, self.values), y)
-        transposed = jnp.swapaxes(jnp.where(jnp.isfinite(jacobian), jacobian, 0), 1, 2)
-        identity = jnp.eye(len(y), dtype=y.dtype)[:, :, None]
-        return linear.solve(linear.factorise(identity - transposed), weights[None])[0]
+
+def _damped(field: Field, memory: Memory, tau: Time, weights: Array) -> Array:
+    """The weights for an implicit step, in which stiff components respond little."""
+    if not isinstance(memory, History):
+        return weights
+    matrix = memory.kept
+    if not isinstance(matrix, NewtonMatrix):
+        assert matrix is not None
+        matrix = NewtonMatrix.of(RadauIIA(1).tableau, field, matrix, tau)
+    damped = jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
+    return jnp.where(jnp.isfinite(damped), damped, 0)
 
 
 def _pull_and_find_singularities(

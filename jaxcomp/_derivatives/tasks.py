@@ -65,7 +65,8 @@ def run_task(task: Task, lanes: int) -> PyTree:
     order = max(1, len(directions) + bool(task.pulled))
 
     def prepared(given: Problem) -> Problem:
-        return _for_derivatives(_with_tolerant_edges(_in_all_lanes(given, lanes)), order)
+        problem = _with_tolerant_edges(_in_all_lanes(given, lanes))
+        return _for_derivatives(problem, order, _needs_slopes(task))
 
     # Positions are those among the leaves of the problem as it was given, unless moved.
     frozen = prepared(lax.stop_gradient(problem))
@@ -111,6 +112,14 @@ def _may_follow_timetable(task: Task) -> bool:
     return not (is_moved or problem.stores_steps)
 
 
+def _needs_slopes(task: Task) -> bool:
+    """Whether a time at which the interpolant is read has a derivative."""
+    places: PyTree = numbered(task.problem)
+    has_moving_saves = places.save_times is not None and places.save_times.ts in (task.probed or ())
+    follows_timetable = _may_follow_timetable(task)
+    return has_moving_saves or (task.problem.has_roots and not follows_timetable)
+
+
 def _void(x: Array, mask: Array | None) -> Array:
     """NaN for a derivative that is infinite. A sum over lanes is so if any of them is."""
     if mask is None:
@@ -143,7 +152,7 @@ def _moved(old: Problem, new: Problem, position: int) -> int:
     return position if position < before else position + after - before
 
 
-def _for_derivatives(problem: Problem, order: int) -> Problem:
+def _for_derivatives(problem: Problem, order: int, needs_slopes: bool) -> Problem:
     def is_function(x: object) -> bool:
         return isinstance(x, Function)
 
@@ -157,7 +166,7 @@ def _for_derivatives(problem: Problem, order: int) -> Problem:
     assert problem.primal is not None
     if problem.primal.step_ends is not None:
         return problem.replace(control=Replay(problem.primal.step_ends, problem.control))
-    return _with_method(problem, problem.method.for_derivatives())
+    return _with_method(problem, problem.method.for_derivatives(needs_slopes))
 
 
 def _with_method(problem: Problem, method: Method) -> Problem:

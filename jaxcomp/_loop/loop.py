@@ -50,7 +50,8 @@ def iterate(
     accepted &= state.status == RUNNING
 
     crossing = None if crossing is None else crossing.only_where(accepted)
-    decision = Decision(accepted, lax.stop_gradient(t_end), at_stop, crossing, on_tangent, fired=())
+    aimed, memory = lax.stop_gradient((t_end, proposal.memory))
+    decision = Decision(accepted, aimed, at_stop, crossing, on_tangent, fired=(), memory=memory)
     t, y = cut_short(problem, state, decision, t_end, y_next, interpolant)
     decision = decision._replace(fired=events.fired(problem, state.events, decision, stop, t, y))
     segment = segment_to(problem, decision, t, y, interpolant)

@@ -49,6 +49,7 @@ class Decision(NamedTuple):
     crossing: Crossing | None
     on_tangent: Mask | None  # it follows the tangent line to a root where the field ends
     fired: tuple[Array, ...]  # for each event
+    memory: PyTree  # that the step left
 
     @property
     def reaches_stop(self) -> Array:

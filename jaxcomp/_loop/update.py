@@ -91,8 +91,7 @@ def next_state(
 
 
 def _fresh_memory(problem: Problem, event_state: EventState, t: Time, y: FlatState) -> PyTree:
-    """Runs for derivatives go without, so that each step depends on (t, y) alone."""
-    if problem.derivative_order:
+    if problem.derivative_order and not problem.method.remembers_for_derivatives:
         return None
     return problem.method.start(problem.field_in(event_state.held_modes), t, y)
 

@@ -66,9 +66,21 @@ class Method(eqx.Module):
         """The method for a step in which those lanes are stiff."""
         return self
 
-    def for_derivatives(self) -> "Method":
-        """The method for an adaptive derivative, which need only meet the same tolerance."""
+    def for_derivatives(self, needs_slopes: bool) -> "Method":
+        """The method for an adaptive derivative, which need only meet the same tolerance.
+
+        If it `needs_slopes`, those of the interpolant must be as accurate as its values.
+        """
         return self
+
+    @property
+    def remembers_for_derivatives(self) -> bool:
+        """Whether memory only saves work, so that a step still depends on `(t, y)` alone."""
+        return False
+
+    def to_repeat(self, memory: Memory) -> Memory:
+        """Of such a method: from the memory that a step left, that with which to take it again."""
+        return None
 
     def prepare(self, trace_step: TraceStep) -> "Method":
         """Trace any user code that the method holds."""

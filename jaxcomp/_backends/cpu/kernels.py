@@ -39,6 +39,8 @@ ENABLED = os.environ.get("JAXCOMP_CPU_TUNING") != "0"
 def fits_kernel(op: Op) -> bool:
     if op.name == "custom_linear_solve":
         return all(map(fits_kernel, op.linear_maps(op.inputs)[0]["solve"][0].ops))
+    if op.name == "scatter-add":
+        return adds_rows(op) and _is_plain(op.outputs[0])
     if op.name not in _ALLOWED or op.has_effects or not all(map(_is_plain, op.outputs)):
         return False
     if op.name in _ARITHMETIC:
@@ -46,6 +48,19 @@ def fits_kernel(op: Op) -> bool:
         return all(atom.size <= limit for atom in (*op.inputs, *op.outputs))
     inner = (inner for body in op.bodies for inner in body.ops)
     return op.name == "write_rows" or all(map(fits_kernel, inner))
+
+
+def adds_rows(op: Op) -> bool:
+    """Whether a scatter-add is of whole rows along one axis, all known to be within the table."""
+    (table, index, updates), layout = op.inputs, op.params["dimension_numbers"]
+    axes = tuple(layout.inserted_window_dims)
+    if len(axes) != 1 or axes != tuple(layout.scatter_dims_to_operand_dims) or not updates.size:
+        return False
+    is_whole = updates.size * table.shape[axes[0]] == index.size * table.size
+    is_inside = op.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return (
+        is_whole and is_inside and not layout.operand_batching_dims and index.size <= _MAX_ELEMENTS
+    )
 
 
 def reduces_rows(op: Op) -> bool:

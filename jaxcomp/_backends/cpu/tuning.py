@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..._tracing.dataflow import reads
 from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as_list
 from ..._tracing.jaxprs import Op, Program, Var, is_traced, trace
-from . import functions
+from . import functions, scatters
 from .fences import fence, worth_keeping
 from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, reduces_rows
 
@@ -51,6 +51,8 @@ class _Tuner(Interpreter[Array]):
             return self.run(maps["solve"][0], [*maps["solve"][1], *right_side])
         if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
             return as_kernel(lambda *xs: CONTROL_FLOW[op.name](_Tuner(True), op, list(xs)), args)
+        if op.name == "scatter-add" and self.in_kernel:
+            return [scatters.add_rows(op, *args)]
         if op.name in functions.OF_MODEST_ANGLES and reads(op.inputs, self.modest):
             result = functions.OF_MODEST_ANGLES[op.name](op, *args)
         else:
@@ -88,27 +90,13 @@ def _gather(op: Op, table: Array, index: Array) -> list[Array]:
     return op.bind(table if is_traced(index) else fence(table), index)
 
 
-def _write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
-    """Lane by lane, since a kernel cannot hold a scatter."""
-
-    def write(lane: int | Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(index, lane, keepdims=False, allow_negative_indices=False)
-        new = lax.dynamic_slice_in_dim(value, lane, 1, axis=-1, allow_negative_indices=False)[None]
-        corner = [row, *[jnp.zeros_like(row)] * (table.ndim - 2), jnp.asarray(lane, row.dtype)]
-        old = lax.dynamic_slice(table, corner, new.shape, allow_negative_indices=False)
-        new = jnp.where((row >= 0) & (row < len(table)), new, old)
-        return lax.dynamic_update_slice(table, fence(new), corner, allow_negative_indices=False)
-
-    return write(0, table) if len(index) == 1 else lax.fori_loop(0, len(index), write, table)
-
-
 def _unchanged(op: Op, x: Array) -> Array:
     return x
 
 
 _RULES: dict[str, Rule[Array]] = {
     **functions.RULES,
-    "write_rows": _write_rows,
+    "write_rows": scatters.write_rows,
     "gather": _gather,
     "optimization_barrier": lambda op, *xs: list(map(fence, xs)),
     "stop_gradient": _unchanged,

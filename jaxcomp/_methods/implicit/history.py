@@ -53,6 +53,7 @@ class History(eqx.Module, Generic[RealOrPair]):
     last: Stages[RealOrPair]
     # A small system keeps only the Jacobian, for the interpolant: new factors cost it little.
     kept: NewtonMatrix | Jacobian | None
+    is_solved: bool = eqx.field(static=True, default=False)  # `last` is the step now to be taken
 
     @classmethod
     def empty(
@@ -91,4 +92,6 @@ class History(eqx.Module, Generic[RealOrPair]):
         )
 
     def followed_by(self, last: Stages[RealOrPair], matrix: NewtonMatrix) -> History[RealOrPair]:
+        if self.kept is None:
+            return History(last, None)
         return History(last, matrix if isinstance(self.kept, NewtonMatrix) else matrix.jacobian)

@@ -89,10 +89,10 @@ class ImplicitRungeKutta(Method):
 
         The step's own polynomial has only the stage order, and slopes mislead on a stiff problem.
         """
-        tableau, to_bulge = _interpolant_rule(self.interpolant_terms(order) + 1)
+        tableau, to_bulge = interpolant_rule(self.interpolant_terms(order) + 1)
         chord = y_next - y
         field_here, middle, length = lax.stop_gradient((field, (t + tau / 2, y + chord / 2), tau))
-        jacobian = memory.jacobian if memory else Jacobian.at(field_here, *middle)
+        jacobian = (memory and memory.jacobian) or Jacobian.at(field_here, *middle)
         matrix = NewtonMatrix.of(tableau, field_here, jacobian, length)
         guess = chord * constant(tableau.c[:, None, None], y)
         z, converged, _ = StageEquations(tableau, field, t, y, tau).solve(
@@ -111,7 +111,7 @@ def must_converge(memory: History | None, scale: FlatState | None) -> bool:
 
 
 @functools.cache
-def _interpolant_rule(stages: int) -> tuple[Tableau, np.ndarray]:
+def interpolant_rule(stages: int) -> tuple[Tableau, np.ndarray]:
     """The Radau tableau, and the matrix from its increments to the bulge of an `Interpolant`."""
     tableau = collocation_tableau(radau_nodes(stages))
     x = chebyshev.chebpts1(stages - 1)

@@ -17,15 +17,16 @@ from jax import lax
 
 from ..._tracing.continuation import Pair, continued
 from ..._tracing.field import Field
-from ..._tracing.lanes import largest, select
+from ..._tracing.lanes import select
 from ..._tracing.rewrites.switches import has_kinks
 from ..._types import FlatState, PyTree
 from ..ends import unseen_ends
 from ..tableau import Row, Tableau
 from .linear import solve_linearised
-from .newton import Accuracy, Map, Root, find_root
+from .newton import Accuracy, Root, find_root
 from .newton_matrix import NewtonMatrix
 from .numbers import RealOrPair, constant, magnitude, mix, shape_of, stage_sum, zeros_like
+from .refinement import refined
 
 _MAX_DIRECT_SIZE = 64  # unknowns in all stages together; beyond this, derivatives are iterated for
 
@@ -89,55 +90,56 @@ class StageEquations(eqx.Module, Generic[RealOrPair]):
             has_last_resort=scale is None or not matrix.is_sparse,
         )
         z = select(root.converged, root.z, zeros_like(guess))
-        return root._replace(z=_as_root(self, matrix, z))
+        return root._replace(z=self.with_derivatives(matrix, z, None if insist else scale))
+
+    def with_derivatives(
+        self, matrix: NewtonMatrix, z: RealOrPair, scale: FlatState | None
+    ) -> RealOrPair:
+        """A solution z. Its derivatives are good to round-off, or with a scale to the tolerance."""
+        return _as_root(self, *lax.stop_gradient((matrix, scale, z)))
 
 
 @eqx.filter_custom_jvp
 def _as_root(
-    equations: StageEquations[RealOrPair], matrix: NewtonMatrix, z: RealOrPair
+    equations: StageEquations[RealOrPair],
+    matrix: NewtonMatrix,
+    scale: FlatState | None,
+    z: RealOrPair,
 ) -> RealOrPair:
     """The solution `z`, with its derivatives from the implicit function theorem."""
     # Reverse mode through a scan replaces this call by its body, and the derivatives of higher
     # order would be lost. Inside a checkpoint, a second copy of the rule survives.
     same = eqx.filter_custom_jvp(lambda *given: given[-1])
     same.def_jvp(_as_root_jvp)
-    return jax.checkpoint(same)(equations, matrix, z)
+    return jax.checkpoint(same)(equations, matrix, scale, z)
 
 
 # JAX may call the rule after the step has returned, under the user's own promotion settings.
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
 def _as_root_jvp(
-    primals: tuple[StageEquations[RealOrPair], NewtonMatrix, RealOrPair], tangents: PyTree
+    primals: tuple[StageEquations[RealOrPair], NewtonMatrix, FlatState | None, RealOrPair],
+    tangents: PyTree,
 ) -> tuple[RealOrPair, RealOrPair]:
-    (equations, matrix, _), z = primals, _as_root(*primals)
+    (equations, matrix, scale, _), z = primals, _as_root(*primals)
     _, push = eqx.filter_jvp(lambda moved: moved.residual(z), (equations,), tangents[:1])
     push = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, z, push)
     stages, size, _ = shape_of(z)
-    if stages * size <= _MAX_DIRECT_SIZE:
+    if scale is None and stages * size <= _MAX_DIRECT_SIZE:
         return z, solve_linearised(equations.residual, z, push)
-    solve = functools.partial(matrix.solve, lax.stop_gradient(equations.h))
+    h, y = lax.stop_gradient((equations.h, magnitude(equations.y)))
+    solve = functools.partial(matrix.solve, h)
 
     def solve_transposed(b: RealOrPair) -> RealOrPair:
         return jax.linear_transpose(solve, b)(b)[0]
 
     derivative = jax.linearize(equations.residual, z)[1]
-    solvers = (functools.partial(_refined, rough) for rough in (solve, solve_transposed))
-    return z, lax.custom_linear_solve(derivative, push, *solvers)
+    forward = functools.partial(refined, solve, y, scale, False)
+    backward = functools.partial(refined, solve_transposed, y, scale, True)
+    return z, lax.custom_linear_solve(derivative, push, forward, backward)
 
 
 _as_root.def_jvp(_as_root_jvp)
-
-
-def _refined(
-    solve_roughly: Map[RealOrPair], multiply: Map[RealOrPair], b: RealOrPair
-) -> RealOrPair:
-    """Solve a linear system nearly to round-off, by the same iteration as the stages."""
-    guess = solve_roughly(b)
-    size = magnitude(guess).max(axis=0)
-    scale = float(jnp.finfo(size.dtype).eps) ** (2 / 3) * largest(size)
-    root = find_root(lambda x: multiply(x) - b, solve_roughly, guess, Accuracy(size, scale), True)
-    return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), root.z)
 
 
 @functools.cache

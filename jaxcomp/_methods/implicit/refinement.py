@@ -1,0 +1,45 @@
+"""Solve for the derivatives of the stages, by the iteration that found the stages themselves."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._tracing.lanes import largest
+from ..._types import FlatState
+from .newton import Accuracy, Map, find_root
+from .numbers import RealOrPair, magnitude
+
+
+def refined(
+    solve_roughly: Map[RealOrPair],
+    y: FlatState,
+    scale: FlatState | None,
+    is_transposed: bool,
+    multiply: Map[RealOrPair],
+    b: RealOrPair,
+) -> RealOrPair:
+    """As accurately as `scale` is to y, or else nearly to round-off. NaN where that fails.
+
+    With a scale a tangent is returned even then, so that its error estimate rejects the step.
+    """
+    guess = solve_roughly(b)
+    size = magnitude(guess).max(axis=0)
+    allowed = float(jnp.finfo(size.dtype).eps) ** (2 / 3) * largest(size)
+    if scale is not None:
+        units = jnp.maximum(scale / largest(scale), jnp.finfo(size.dtype).tiny ** 0.3)
+        units = 1 / units if is_transposed else units
+        typical = jnp.minimum(units * largest(size / units), largest(size))
+        allowed = jnp.maximum(_precision(y, scale), 100 * jnp.finfo(y.dtype).eps) * typical
+    accuracy = Accuracy(size, allowed)
+    root = find_root(lambda x: multiply(x) - b, solve_roughly, guess, accuracy, True, scale is None)
+    if scale is not None and not is_transposed:
+        return root.z
+    return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), root.z)
+
+
+def _precision(y: FlatState, scale: FlatState) -> Array:
+    """A state near zero does not show the relative tolerance."""
+    digits = largest(y / scale)
+    return jnp.where(digits > 1e3, 1 / jnp.maximum(digits, 1), jnp.finfo(y.dtype).eps ** 0.5)
