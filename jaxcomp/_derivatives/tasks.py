@@ -36,7 +36,7 @@ from .survey import survey
 
 # Derivatives may need more steps than the solution, and an equilibrium needs next to none.
 _EXTRA_STEPS = 1_000_000
-# A shared parameter up to this size gets a cotangent in each lane, to be summed once at the end.
+# Shared parameters up to this size get a cotangent in each lane, to be summed once at the end.
 _MAX_SPREAD = 64
 
 
@@ -195,7 +195,8 @@ def _pulled(
 ) -> list[Array]:
     lanes = len(problem.t0)
     values = leaves_at(problem, positions)
-    spread = [_spread(x, lanes) if x.size <= _MAX_SPREAD else x for x in values]
+    is_small = all(x.size <= _MAX_SPREAD for x in values if x.shape[-1] < lanes)
+    spread = [_spread(x, lanes) for x in values] if is_small else values
     cotangent = jax.tree.map(lambda x: _spread(x, lanes), cotangent)
     problem = with_leaves(problem, positions, spread)
     return pull(problem, positions, cotangent)

@@ -21,7 +21,8 @@ from ..survey import beside
 from .step import BackStep, Change
 
 _SLACK, _LOOSEST = 2.0, 0.005  # the error allowed: in tolerances, and at most
-_RESTING = 100.0  # tolerances; the solution's own steps know nothing of a component that moves less
+_SLACK_IF_MOVING = 8.0  # more, for an entry that may be small only by chance
+_RESTING = 10.0  # tolerances; the solution's own steps know nothing of a component that moves less
 _DEPTH = 1e-6  # to which an entry is followed below its own peak, or below the others
 _FEW = 64  # entries are judged by the worst, and more by their root mean square
 
@@ -44,10 +45,13 @@ class Judge(NamedTuple):
     motion: FlatState  # of y, across the forward step
 
     @property
+    def _is_resting(self) -> Array:
+        return jnp.abs(self.motion) <= _RESTING * self.tolerances.scale(self.y)
+
+    @property
     def _weights(self) -> FlatState:
         """A resting component may fade and then grow again, so it is followed further down."""
-        is_resting = jnp.abs(self.motion) <= _RESTING * self.tolerances.scale(self.y)
-        floor = self.sizes.peaks * jnp.where(is_resting, _DEPTH, 1).astype(self.y.dtype)
+        floor = self.sizes.peaks * jnp.where(self._is_resting, _DEPTH, 1).astype(self.y.dtype)
         return jnp.maximum(jnp.abs(self.cotangent), floor)
 
     def sample(self) -> Array:
@@ -81,7 +85,8 @@ class Judge(NamedTuple):
         whole = largest(jnp.abs(self.cotangent) * units) + faded
         # Round-off in a change must not count, nor the first traces of λ down a long chain.
         floor = jnp.where(self.sizes.peaks > 0, _DEPTH * whole, _DEPTH * whole / units)
-        own = self._weights + _finite(change.sample) + floor
+        own = self._weights + jnp.abs(change.total) + _finite(change.sample) + floor
+        own = jnp.where(self._is_resting, own, _SLACK_IF_MOVING * own)
         return jnp.maximum(largest(error * units) / whole, _overall(error / own))
 
 
