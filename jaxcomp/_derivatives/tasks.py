@@ -195,8 +195,9 @@ def _pulled(
 ) -> list[Array]:
     lanes = len(problem.t0)
     values = leaves_at(problem, positions)
-    is_small = all(x.size <= _MAX_SPREAD for x in values if x.shape[-1] < lanes)
-    spread = [_spread(x, lanes) for x in values] if is_small else values
+    of_field = leaves_at(problem, [p for p in positions if p < len(problem.field.params)])
+    are_small = all(x.size <= _MAX_SPREAD for x in of_field if x.shape[-1] < lanes)
+    spread = [_spread(x, lanes) if are_small and x.size <= _MAX_SPREAD else x for x in values]
     cotangent = jax.tree.map(lambda x: _spread(x, lanes), cotangent)
     problem = with_leaves(problem, positions, spread)
     return pull(problem, positions, cotangent)

@@ -18,7 +18,7 @@ from ..._types import FlatState, Mask, Time
 from ..cotangents import Cotangents, Pullback, accumulate, masked
 from ..packing import packing
 from .judging import Judge, Sizes, in_any_lane
-from .step import BackStep, step_back
+from .step import BackStep, Rates, Start, step_back
 
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.85, 0.1, 6.0
 _LENIENCE = 8.0  # towards a step that goes all the way: splitting it would double its cost
@@ -31,6 +31,7 @@ class Adjoint(NamedTuple):
     sizes: Sizes
     length: Array  # of the next backward step: infinite until one has been rejected
     attempts: Array
+    rates: Rates | None
 
 
 class Stretch(NamedTuple):
@@ -52,7 +53,7 @@ def attempt(
     adjoint: Adjoint,
 ) -> tuple[Time, Adjoint]:
     """The goal is as many equal steps away as their length requires."""
-    problem, (found, sizes, length, attempts) = pullback.problem, adjoint
+    problem, (found, sizes, length, attempts, rates) = pullback.problem, adjoint
     assert isinstance(problem.control, Adaptive)
     order, distance = problem.control.estimate_order, jnp.abs(goal - t)
     is_whole = distance <= length * _LENIENCE ** (1 / order)
@@ -67,7 +68,8 @@ def attempt(
     if any(x.shape[-1] < len(t) for x in found.params):  # their sum cannot be taken apart
         passes &= jnp.all(passes | ~lanes)
     found, sizes = _with_step(found, sizes, step, lanes & passes)
-    after = Adjoint(found, sizes, jnp.where(lanes, wanted, length), attempts + lanes)
+    rates = rates and step.rates(tau, jnp.all(lanes & passes))
+    after = Adjoint(found, sizes, jnp.where(lanes, wanted, length), attempts + lanes, rates)
     return jnp.where(lanes & passes, t_next, t), after
 
 
@@ -80,7 +82,7 @@ def _judged(
     tau: Time,
     adjoint: Adjoint,
 ) -> tuple[BackStep, Array]:
-    problem, (found, sizes, length, attempts) = pullback.problem, adjoint
+    problem, (found, sizes, length, attempts, rates) = pullback.problem, adjoint
     method, control, modes = problem.method, problem.control, stretch.start.events.held_modes
     assert isinstance(method, ExplicitRungeKutta) and isinstance(control, Adaptive)
     values, field = leaves_at(problem, pullback.positions), problem.field_in(modes)
@@ -98,8 +100,8 @@ def _judged(
     judge = Judge(method, control.tolerances, y, cotangent, sizes._replace(peaks=peaks), motion)
     # The sample only loosens the judgement, so it is spared while whole steps pass without it.
     takes_sample = jnp.any(lanes & (jnp.isfinite(length) | (attempts == 0)))
-    point, sample = jnp.vstack([y, cotangent]), judge.sample()
-    step = step_back(method.tableau, pull, t, point, tau, sample, takes_sample, found.params)
+    start = Start(t, jnp.vstack([y, cotangent]), found.params, rates, judge.sample(), takes_sample)
+    step = step_back(method.tableau, pull, start, tau)
     is_blind = has_kinks(field) and method.unblended(step.y.estimates)
     kinked = crosses_kink(field, t, y, tau, y + step.y.total) if is_blind else None
     return step, judge.error(step, kinked)

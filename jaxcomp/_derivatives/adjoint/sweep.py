@@ -39,6 +39,7 @@ from ..packing import packing
 from ..survey import may_be_vertical
 from .attempts import Adjoint, Stretch, attempt
 from .judging import Sizes
+from .step import Rates
 
 # A backward step ends at every save time. Beyond so many, pulling back interpolants is cheaper.
 _MAX_SAVES, _MAX_SAVES_IF_COSTLY, _COSTLY = 256, 16, 1000
@@ -83,7 +84,9 @@ def pull_back_adjoint(
             found = found._replace(stop_times=found.stop_times.at[-1].set(of_t1))
         params = packing(found.params)[0](found.params)
         sizes, attempts = Sizes(jnp.zeros_like(found.y), params), jnp.zeros_like(last.status)
-        return Adjoint(found._replace(params=params), sizes, last.t * 0 + jnp.inf, attempts)
+        rates = Rates.unknown(found.y, params) if _keeps_rates(problem) else None
+        length = jnp.full_like(last.t, jnp.inf)
+        return Adjoint(found._replace(params=params), sizes, length, attempts, rates)
 
     def retreat(state: State, later: State, adjoint: Adjoint) -> Adjoint:
         live = adjoint.found.counted & _is_unfinished(problem, state, later.t, adjoint.found)
@@ -96,6 +99,14 @@ def pull_back_adjoint(
     params = packing(leaves_at(problem, pullback.positions))[1](found.params)
     of_t0 = jnp.where(found.counted, -_rate(problem, first, found.y), 0)
     return gathered(pullback, found._replace(t=of_t0, params=params), positions)
+
+
+def _keeps_rates(problem: Problem) -> bool:
+    """Nothing may jump between steps, and a sum over lanes cannot be rescaled for each."""
+    assert isinstance(problem.method, ExplicitRungeKutta)
+    is_smooth = problem.save_times is None and problem.switches is None
+    is_worthwhile = work_of(problem.field.program) > _COSTLY and len(problem.t0) == 1
+    return is_worthwhile and is_smooth and problem.method.tableau.ends_at_result
 
 
 def _rate(problem: Problem, state: State, cotangent: FlatState) -> Array:
