@@ -35,8 +35,9 @@ def solve(
     With a terminal event, `t1` may be infinite.
 
     Args:
-        method: By default `compose(Dop853())`, and a stiff method if the problem turns out stiff.
-            Under `jit`, `vmap` or `grad` that takes `Auto()`.
+        method: By default `compose(Dop853())` for a small field and an embedded pair for a costly
+            one, then a stiff method if the problem turns out stiff. Under `jit`, `vmap` or `grad`
+            that last change takes `Auto()`.
         rtol, atol: Each step's error in each component stays below `atol + rtol * abs(y)`. Both
             default to 1e-8 in float64 and 1e-5 in float32. `atol` may be a pytree like `y0`.
         dt: A fixed step, in place of error control.
