@@ -20,6 +20,7 @@ SUITES = {
     "gradients": gradients.small,
     "neural": gradients.neural,
     "driven": gradients.driven,
+    "stiff-gradients": models.gradients,
     "memory": gradients.memory,
     "members": scaling.members,
     "sizes": scaling.sizes,

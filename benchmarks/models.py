@@ -1,6 +1,6 @@
-"""Stiff models of 8 to 500 states, and reaction-diffusion, with no method named.
+"""Stiff models of 8 to 500 states, and their gradients.
 
-`python -m benchmarks.models FILE...` prints the first table for models of your own. Each file
+`python -m benchmarks.models FILE...` prints the same tables for models of your own. Each file
 defines `field(t, y, p)` in terms of a global `jnp`, and `SPAN`, `P` and `Y0`.
 """
 
@@ -21,7 +21,7 @@ import numpy as np
 import jaxcomp as jc
 from tests.networks import network
 
-from .measure import sweep, timed
+from .measure import best_time, sweep, timed
 from .report import number, table
 from .stiff_problems import BOEHM_RATES, BOEHM_START, boehm
 
@@ -125,6 +125,39 @@ def _row(name, model):
     return [name, len(model.y0), *map(number, figures), *["not run"] * (6 - len(figures))]
 
 
+def _gradient_row(name, model, target=1e-5):
+    """Of a sum of squares by the logarithms of all parameters, at that relative error."""
+    x, ours = np.zeros_like(model.p), _by_stiff_method(model)
+    solve = jax.jit(lambda tol, x: ours(tol, model.p * jnp.exp(x)))
+    peaks = abs(solve(TARGET, x)).max(axis=0) + ATOL
+
+    def gradient_by(solver):
+        def loss(tol, x):
+            return jnp.sum((solver(tol, model.p * jnp.exp(x)) / peaks - 0.3) ** 2)
+
+        return jax.value_and_grad(loss, 1)
+
+    gradient, compiling = timed(lambda: jax.jit(gradient_by(ours)).lower(TARGET, x).compile())
+    truth = gradient(1e-3 * target, x)[1]
+
+    def error(result):
+        return np.linalg.norm(result[1] - truth) / np.linalg.norm(truth)
+
+    swept = sweep(f"{name}, gradient", lambda tol: gradient(tol, x), error, target, 1e2, 1e-2)
+    tol = swept.tolerances[-1]
+    runs = [best_time(functools.partial(fn, tol, x), 2)[1] for fn in (gradient, solve)]
+    figures = [1e3 * runs[0], runs[0] / runs[1], compiling]
+    if len(model.y0) <= 40:  # beyond that it takes many minutes
+        figures.append(compile_time(gradient_by(functools.partial(by_kvaerno, model)), TARGET, x))
+    return [name, len(x), *map(number, figures), *["not run"] * (4 - len(figures))]
+
+
+def gradients(models=None):
+    rows = [_gradient_row(*item) for item in (models or own_models()).items()]
+    header = ["model", "parameters", "ms", "in solves", "compile, s", "compile Kvaerno5, s"]
+    return table(header, rows)
+
+
 def networks(models=None):
     jc.solve(lambda t, y, p: -y, (0, 1), 1.0, method=jc.Tsit5())  # what any first call pays
     times = [f"{x}, ms" for x in ("plain call", "stiff method", "CVODES")]
@@ -135,4 +168,5 @@ def networks(models=None):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(networks({Path(path).stem: from_file(path) for path in sys.argv[1:]}))
+    given = {Path(path).stem: from_file(path) for path in sys.argv[1:]}
+    print(networks(given), gradients(given), sep="\n\n")

@@ -85,3 +85,22 @@ def test_a_diagonally_implicit_tableau():
 def test_a_dense_jacobian_that_is_too_large_is_refused():
     with pytest.raises(ValueError, match="60,000 unknowns.*dense.*Tsit5"):
         jc.solve(lambda t, y, a: y.mean() - y, (0, 1), np.ones(60_000), method=jc.RadauIIA(3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_derivatives_of_a_generated_model_with_save_times(mode):
+    model, ts = network(40), np.geomspace(1e-3, 5, 7)
+    change = model.rates * np.random.default_rng(0).normal(size=len(model.rates))
+
+    def saved(shift):
+        options = {"method": jc.compose(jc.RadauIIA(3)), "saveat": ts, "rtol": 1e-7, "atol": 1e-10}
+        ys = jc.solve(model.field, (0, 5), model.y0, model.rates + shift * change, **options).ys
+        return ys[:, :3]
+
+    def by_scipy(shift):
+        options = {"args": (model.rates + shift * change, np), "rtol": 1e-12, "atol": 1e-14}
+        return solve_ivp(model.field, (0, 5), model.y0, "LSODA", ts, **options).y[:3].T
+
+    truth = (by_scipy(1e-4) - by_scipy(-1e-4)) / 2e-4
+    np.testing.assert_allclose(jax.jit(mode(saved))(0.0), truth, rtol=1e-5, atol=2e-7)

@@ -7,6 +7,7 @@ from t0 again, so that saved values and events need no stitching.
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -19,9 +20,10 @@ from .._composition.composed import Composed
 from .._loop.status import Status
 from .._methods.implicit.structure import work_of_matrix
 from .._methods.method import Method
-from .._tracing.cost import work_of
-from .._tracing.interpreter import UnsupportedOperationError
-from .._tracing.jaxprs import Program
+from .._tracing.cost import per_program, work_of
+from .._tracing.interpreter import UnsupportedOperationError, evaluate
+from .._tracing.jaxprs import Program, trace
+from .._tracing.rewrites.derivatives import prepare_for_derivatives
 from .choosing import chosen_method
 from .code.traced import TracedCode
 from .inputs.request import Request
@@ -91,6 +93,24 @@ def _work_of_step(method: Method, field: Program) -> float:
 
 def _break_even(field: Program, work_of_step: float) -> float:
     """The explicit steps that cost as much as a stiff solve: infinitely many, if there is none."""
+    if not _has_jacobian(field):
+        return math.inf
     has_fast_loops = ENABLED and jax.default_backend() == "cpu"
     stiff_step = _work_of_step(STIFF_METHOD, field) + work_of_matrix(field, has_fast_loops)
     return _STIFF_STEPS * stiff_step / work_of_step
+
+
+@per_program
+def _has_jacobian(field: Program) -> bool:
+    if not any("callback" in op.name or op.name == "ffi_call" for op in field.walk()):
+        return True
+
+    def tangent(t: jax.Array, y: jax.Array, *params: jax.Array) -> list[jax.Array]:
+        program = prepare_for_derivatives(field)
+        return jax.jvp(lambda y: evaluate(program, [t, y, *params]), (y,), (y,))[1]
+
+    try:
+        trace(tangent, *field.inputs)
+    except (ValueError, NotImplementedError):
+        return False
+    return True

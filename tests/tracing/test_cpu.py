@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from jaxcomp._backends.cpu import tuned_for_cpu
+from jaxcomp._tracing.rows import take_known
 
 RNG = np.random.default_rng(0)
 SPECIAL = [0, np.inf, -np.inf, np.nan, 1, -1, 709.7, 709.9, -700, -800, 1e-300, np.pi, np.pi / 2]
@@ -57,3 +58,19 @@ def test_half_powers_at_the_ends_of_the_line():
     results = jax.jit(lambda x: tuned_for_cpu(lambda x: [x**p for p in powers], x))(x)
     with np.errstate(all="ignore"):
         np.testing.assert_array_equal(results, [np.power(x, p) for p in powers])
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_the_reverse_of_a_gather_in_a_kernel(axis):
+    index, updates = RNG.integers(0, 4, (3, 5)), RNG.normal(size=(2, 6, 3, 5))
+
+    def summed(updates):
+        pull = jax.linear_transpose(lambda x: take_known(x, index), np.zeros(4))
+        return [jax.vmap(jax.vmap(lambda x: pull(x)[0], 0, axis % 2), 0, axis)(updates)]
+
+    def in_loop(updates):
+        return lax.fori_loop(0, 2, lambda i, _: summed(updates * i), summed(0 * updates))
+
+    tuned = jax.jit(lambda x: tuned_for_cpu(in_loop, x))
+    assert tuned.lower(updates).as_text().count('stablehlo.scatter"') == 1  # before the loop
+    np.testing.assert_allclose(tuned(updates)[0], summed(updates)[0], atol=1e-14)

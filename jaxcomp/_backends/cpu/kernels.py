@@ -17,7 +17,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..._tracing.custom import Operation
-from ..._tracing.jaxprs import Op, Var, is_traced
+from ..._tracing.jaxprs import Op, Program, Var, is_traced
 from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
 
 _REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
@@ -28,6 +28,7 @@ _STRUCTURE = names("""
 _ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
 # On larger arrays, dispatch is cheap beside the work, and XLA's threads and libraries pay.
 _MAX_ELEMENTS = 1 << 15
+_MAX_SLIGHT = 64
 # From 4096 elements XLA hands a reduction to a library, which a kernel cannot call.
 MAX_REDUCED = 2048
 # The type of the operand that the host may write to while a kernel runs. It must not be copied.
@@ -48,6 +49,19 @@ def fits_kernel(op: Op) -> bool:
         return all(atom.size <= limit for atom in (*op.inputs, *op.outputs))
     inner = (inner for body in op.bodies for inner in body.ops)
     return op.name == "write_rows" or all(map(fits_kernel, inner))
+
+
+def fits_kernel_whole(program: Program) -> bool:
+    """Outside a loop XLA splits large work among threads, which a kernel cannot call on."""
+    return all(map(fits_kernel, program.ops)) and all(map(_is_slight, program.ops))
+
+
+def _is_slight(op: Op) -> bool:
+    if op.name in ("while", "scan"):
+        return True
+    limit = _MAX_SLIGHT if op.name in _ARITHMETIC else _MAX_ELEMENTS // 2
+    inner = (inner for body in op.bodies for inner in body.ops)
+    return all(x.size <= limit for x in (*op.inputs, *op.outputs)) and all(map(_is_slight, inner))
 
 
 def adds_rows(op: Op) -> bool:

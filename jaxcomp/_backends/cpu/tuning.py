@@ -13,7 +13,7 @@ from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as
 from ..._tracing.jaxprs import Op, Program, Var, is_traced, trace
 from . import functions, scatters
 from .fences import fence, worth_keeping
-from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, reduces_rows
+from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, fits_kernel_whole, reduces_rows
 
 _MAX_TERMS = 16  # of a reduction that is written out
 
@@ -23,7 +23,7 @@ def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Arra
     if not ENABLED:
         return list(fn(*args))
     program = trace(fn, *args)
-    if all(map(fits_kernel, program.ops)):  # XLA would wake its threads for the work around a loop
+    if fits_kernel_whole(program):  # XLA would wake its threads for the work around a loop
         return as_kernel(lambda *xs: _Tuner(in_kernel=True).run(program, xs), args)
     return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(program, args)]
 
