@@ -47,15 +47,28 @@ def test_a_small_component_beside_a_huge_one():
         np.testing.assert_allclose(gradient(0.0, 0.0, huge), [response(1, 5), np.exp(-5)], 1e-6)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_sensitivity_that_fades_and_returns(sign):
-    def f(t, y, _):
-        return jnp.array([0, sign * 6 * jnp.sin(t) * y[1]])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_sensitivity_that_fades_and_returns(mode):
+    def total(y0, rate):
+        def f(t, y, _):
+            return jnp.array([y[0] * (1 - y[0]), rate * jnp.sin(t) * y[1]])
 
-    def total(y0):
-        return jc.solve(f, (0, 2 * np.pi), y0).y.sum()
+        return jc.solve(f, (0, 2 * np.pi), [0.5, y0]).y.sum()
 
-    np.testing.assert_allclose(jax.grad(total)(jnp.array([1.0, 0])), 1, rtol=1e-6)
+    slopes = jax.vmap(mode(total), (None, 0))(0.0, np.array([-40, -6, 6, 40.0]))
+    np.testing.assert_allclose(slopes, 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_at_rest_far_from_time_zero(mode):
+    """The second oscillation is too fast for the spacing of times."""
+
+    def end(x, w):
+        span = 1.7e9, 1.7e9 + 2.0**-7
+        return jc.solve(lambda t, y, w: w * jnp.array([y[1], -y[0]]), span, [x, 0], w).y[0]
+
+    slopes = jax.vmap(mode(end), (None, 0))(0.0, np.array([1e4, 1e8]))
+    np.testing.assert_allclose(slopes, [np.cos(1e4 / 2**7), np.nan], atol=1e-6)
 
 
 def test_a_gradient_that_is_only_round_off_costs_no_more():
@@ -102,9 +115,12 @@ def test_a_network_in_few_steps_and_in_many():
 
 
 @pytest.mark.parametrize("method", [jc.Tsit5(), jc.Dop853()], ids=repr)
-def test_across_a_kink(method):
+def test_across_the_kinks_of_a_costly_field(method):
+    def f(t, y, k):
+        return 1 + k * jnp.maximum(y * np.ones(1024), 0).mean()
+
     def end(y0, k):
-        return jc.solve(lambda t, y, k: 1 + k * jnp.maximum(y, 0), (0, 2), y0, k, method=method).y
+        return jc.solve(f, (0, 2), y0, k, method=method).y
 
     def exact(y0, k):
         return jnp.expm1(k * (2 + y0)) / k

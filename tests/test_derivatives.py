@@ -202,3 +202,13 @@ def test_a_failure_raises_under_grad():
         jax.jit(jax.grad(lambda y0: jc.solve(square, (0, 1), y0, 1.0, **CHEAP).y))(
             2.0
         ).block_until_ready()
+
+
+def test_a_second_derivative_where_the_first_vanishes():
+    def end(x):
+        def f(t, y, x):
+            return -y + x[0] * x[1] * jnp.sin(20 * t)
+
+        return jc.solve(f, (0, 5), 0.0, x, method=jc.Tsit5()).y
+
+    assert jax.hessian(end)(jnp.zeros(2))[0, 1] == pytest.approx(-0.0439351226, rel=1e-5)

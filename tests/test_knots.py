@@ -82,3 +82,16 @@ def test_derivatives(mode, moves_knot):
 
     point = jnp.array([2, 0, 3, 1.0])
     np.testing.assert_allclose(jax.jit(mode(end))(point), jax.grad(exact)(point), atol=1e-7)
+
+
+@pytest.mark.parametrize("spacings", [1, 3, 9])
+def test_knots_a_few_spacings_of_time_apart(spacings):
+    times = 1.7e9 + spacings * np.spacing(1.7e9) * np.arange(100)
+    values = np.random.default_rng(0).uniform(size=100)
+
+    def f(t, y, _):
+        return jnp.asarray(values)[jnp.searchsorted(times, t, side="right") - 1]
+
+    for span, sign in ((times[[0, -1]], 1), (times[[-1, 0]], -1)):
+        exact = sign * values[:-1] @ np.diff(times)
+        assert jc.solve(f, span, 0.0).y == pytest.approx(exact, rel=0.1 if spacings == 1 else 1e-9)

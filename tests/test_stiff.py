@@ -126,3 +126,13 @@ def test_gradient_of_a_large_system():
     y0 = np.sin(np.linspace(0.1, 3, size))
     gradient = jax.grad(lambda k: solve(lambda t, y, k: k * matrix @ y, 0.2, y0, k).y.sum())(1.0)
     assert gradient == pytest.approx(np.sum(0.2 * matrix @ expm(0.2 * matrix) @ y0), rel=1e-6)
+
+
+def test_a_gradient_whose_adjoint_underflows():
+    def end(k):
+        return solve(lambda t, y, k: k * (jnp.cos(t) - y), 100, 0.0, k).y
+
+    def exact(k):
+        return k * (k * np.cos(100) + np.sin(100)) / (k**2 + 1)
+
+    assert jax.grad(end)(1e3) == pytest.approx(float(jax.grad(exact)(1e3)), rel=1e-5)

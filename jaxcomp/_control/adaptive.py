@@ -33,6 +33,8 @@ class Adaptive(Controller):
     dt0: Array | None
     dt_max: Time
     estimate_order: int = eqx.field(static=True)
+    # Whether the slope of a tangent may jump or be infinite where the solution's does not.
+    has_rough_tangent: bool = eqx.field(static=True, default=False)
 
     def start(self, t: Time, y: FlatState, slope: FlatState) -> AdaptiveState:
         length = self._first_step(y, slope) if self.dt0 is None else self.dt0
@@ -97,9 +99,10 @@ class Adaptive(Controller):
         if (tangent := proposal.tangent) is not None:
             size = jnp.maximum(jnp.abs(tangent.y_next), jnp.abs(tangent.y))
             also = self.tolerances.measure_derivative(tangent.error, proposal.y, size)
-            # A singular derivative must not bring to a halt a solve that is itself sound.
-            has_room = length > 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))
-            error = jnp.maximum(error, jnp.where(has_room, also, 0))
+            if self.has_rough_tangent:  # which must not halt a solve that is itself sound
+                room = 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))
+                also *= jnp.where(length < room, jnp.square(length / room), 1)
+            error = jnp.maximum(error, also)
         return jnp.where(proposal.usable & ~jnp.isnan(error), error, jnp.inf)
 
     def interrupted(self, before: AdaptiveState, after: AdaptiveState) -> AdaptiveState:

@@ -26,10 +26,10 @@ class Tolerances(eqx.Module):
         return largest(error / self.scale(jnp.maximum(jnp.abs(y), jnp.abs(y_next))))
 
     def measure_derivative(self, error: Array, y: FlatState, tangent: Array) -> Array:
-        """The same for a derivative, which may outgrow y without limit."""
+        """The same for a stack of derivatives, which may outgrow y without limit."""
         allowed = self.scale(y) + self.precision(y) * jnp.abs(tangent)
         ratio = error / (_DERIVATIVE_SLACK * allowed)
-        return largest(jnp.where(jnp.isfinite(ratio), ratio, 0))
+        return largest(jnp.where(jnp.isfinite(ratio), ratio, 0).max(axis=0))
 
     def precision(self, y: FlatState) -> Array:
         """The relative accuracy that is asked for: `rtol`, or else what `atol` amounts to."""

@@ -29,10 +29,11 @@ from .._methods.method import Method
 from .._tracing.dataflow import reads, sliced
 from .._tracing.function import Function
 from .._tracing.rewrites.domains import with_tolerant_edges
+from .._tracing.rewrites.switches import has_kinks
 from .._types import PyTree
 from .adjoint import has_adjoint, pull_back_adjoint
 from .reverse import pull_back
-from .survey import survey
+from .survey import may_be_vertical, survey
 
 # Derivatives may need more steps than the solution, and an equilibrium needs next to none.
 _EXTRA_STEPS = 1_000_000
@@ -160,6 +161,12 @@ def _for_derivatives(problem: Problem, order: int, needs_slopes: bool) -> Proble
         lambda x: x.for_derivatives() if is_function(x) else x, problem, is_leaf=is_function
     )
     problem = problem.replace(derivative_order=order)
+    if isinstance(problem.control, Adaptive):
+        is_rough = has_kinks(problem.field_in(problem.free_modes())) or may_be_vertical(problem)
+        control = dataclasses.replace(
+            problem.control, has_rough_tangent=is_rough or problem.has_roots
+        )
+        problem = problem.replace(control=control)
     if problem.primal is None:
         return problem
     problem = problem.replace(max_steps=jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS)

@@ -28,6 +28,11 @@ class Probe(NamedTuple):
     of_y0: Array
 
 
+def first_tangents(probe: Probe, order: int) -> Array:
+    """Higher derivatives add the second along the same change, since the first may vanish."""
+    return jnp.stack([probe.of_y0, jnp.zeros_like(probe.of_y0)][:order])
+
+
 def awakened(problem: Problem, tangent: Array, jumped: Mask, y: FlatState) -> Array:
     """The tangent to go on with after a jump, which may start derivatives that had died away.
 

@@ -55,7 +55,16 @@ def _probed_step(
 
     values = zip(leaves_at(problem, probe.positions), probe.directions, strict=True)
     pairs = [jnp.broadcast_arrays(value, direction) for value, direction in values]
-    point, direction = (state.y, [x for x, _ in pairs]), (state.probe, [v for _, v in pairs])
-    _, tangents, step = jax.jvp(smooth_parts, point, direction, has_aux=True)
-    tangent, *estimates = lax.stop_gradient(tangents)
+    point, changes = (state.y, [x for x, _ in pairs]), [v for _, v in pairs]
+
+    def first(y: FlatState, values: list[Array], tangent: FlatState) -> tuple[list[Array], Step]:
+        return jax.jvp(smooth_parts, (y, values), (tangent, changes), has_aux=True)[1:]
+
+    assert state.probe is not None
+    if len(state.probe) == 1:
+        *orders, step = first(*point, state.probe[0])
+    else:
+        once, twice = state.probe
+        *orders, step = jax.jvp(first, (*point, once), (once, changes, twice), has_aux=True)
+    tangent, *estimates = lax.stop_gradient([jnp.stack(x) for x in zip(*orders, strict=True)])
     return step, jnp.where(jnp.isfinite(tangent), tangent, 0), tuple(estimates)

@@ -77,7 +77,6 @@ class Interval(NamedTuple):
 
     modes: Array  # (modes,)
     knot: Time  # at which it ends
-    gap: Array  # the least by which to look past that knot
 
 
 class RootState(NamedTuple):
@@ -122,7 +121,7 @@ class State(NamedTuple):
     status: Array
     control: ControllerState
     memory: PyTree  # the method's
-    probe: Array | None  # (size,): a tangent whose error is controlled too; see probe.py
+    probe: Array | None  # (1 or 2, size): tangents whose error is controlled too; see probe.py
     events: EventState
     next_stop: Array
     num_steps: Array

@@ -42,7 +42,7 @@ def aim(problem: Problem, state: State) -> tuple[Stop, Array, Array]:
         target, at_stop = control.aim(state.control, t, problem.direction, stop_time)
     else:
         # A knot that only round-off parts from the end is none: no mode is needed beyond that.
-        slack = jnp.where(stop.event == FINAL_STOP, resolution(stop_time), 0)
+        slack = jnp.where(stop.event == FINAL_STOP, resolution(stop_time) / 2, 0)
         knot_leads = problem.direction * (stop_time - interval.knot) > slack
         limit = jnp.where(knot_leads, interval.knot, stop_time)
         target, at_limit = control.aim(state.control, t, problem.direction, limit)

@@ -10,7 +10,7 @@ from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
 from . import saving, stiffness
 from .crossings import watching
-from .probe import Probe, awakened
+from .probe import Probe, awakened, first_tangents
 from .problem import FINAL_STOP, Problem
 from .state import Decision, EventState, Segment, State, Stop
 from .status import RUNNING, Status
@@ -29,7 +29,7 @@ def first_state(problem: Problem, probe: Probe | None) -> State:
         status=jnp.where((problem.status == RUNNING) & ~finite, Status.NON_FINITE, problem.status),
         control=frozen.control.start(t, y, slope),
         memory=_fresh_memory(problem, event_state, t, y),
-        probe=None if probe is None else probe.of_y0,
+        probe=None if probe is None else first_tangents(probe, problem.derivative_order),
         events=event_state,
         next_stop=zero,
         num_steps=zero,
@@ -57,6 +57,9 @@ def next_state(
     event_state, changed = watching.update(problem, state, decision, segment, stuck)
     if probe is not None and changed is not None:  # a jump may wake derivatives that had died away
         probe = awakened(problem, probe, changed & accepted, y)
+    if probe is not None and not problem.method.is_implicit:
+        # Nothing else keeps steps fit for a resting component, whose derivative may grow again.
+        probe = awakened(problem, probe, (y == state.y) & (t != state.t), y)
     if decision.crossing is not None:
         interrupted = problem.control.interrupted(state.control, control)
         control = select(decision.crossing.found, interrupted, control)

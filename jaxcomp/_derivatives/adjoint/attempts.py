@@ -60,14 +60,18 @@ def attempt(
     t_next = jnp.where(is_whole, goal, t + (goal - t) / jnp.ceil(distance / length))
     tau = jnp.where(lanes, t_next - t, 0)
     sizes = sizes._replace(peaks=jnp.maximum(sizes.peaks, jnp.abs(found.y)))
-    step, error = _judged(pullback, stretch, lanes, t, y, tau, adjoint._replace(sizes=sizes))
+    step, error, is_hopeless = _judged(
+        pullback, stretch, lanes, t, y, tau, adjoint._replace(sizes=sizes)
+    )
 
-    shortest = 16 * resolution(jnp.maximum(jnp.abs(t), 1e-3 * problem.time_scale(t, tau)))
+    # Times allow no shorter step. That suffices at a kink, and otherwise there is no gradient.
+    shortest = 2 * resolution(jnp.maximum(jnp.abs(t), 1e-3 * problem.time_scale(t, tau)))
     passes = (error <= jnp.where(is_whole, _LENIENCE, 1)) | (length <= shortest)
     wanted = jnp.maximum(_next_length(length, jnp.abs(tau), error, passes, order), shortest)
     if any(x.shape[-1] < len(t) for x in found.params):  # their sum cannot be taken apart
         passes &= jnp.all(passes | ~lanes)
     found, sizes = _with_step(found, sizes, step, lanes & passes)
+    found = found._replace(spoiled=found.spoiled | (lanes & passes & is_hopeless))
     rates = rates and step.rates(tau, jnp.all(lanes & passes))
     after = Adjoint(found, sizes, jnp.where(lanes, wanted, length), attempts + lanes, rates)
     return jnp.where(lanes & passes, t_next, t), after
@@ -81,7 +85,7 @@ def _judged(
     y: FlatState,
     tau: Time,
     adjoint: Adjoint,
-) -> tuple[BackStep, Array]:
+) -> tuple[BackStep, Array, Mask]:
     problem, (found, sizes, length, attempts, rates) = pullback.problem, adjoint
     method, control, modes = problem.method, problem.control, stretch.start.events.held_modes
     assert isinstance(method, ExplicitRungeKutta) and isinstance(control, Adaptive)
@@ -104,7 +108,7 @@ def _judged(
     step = step_back(method.tableau, pull, start, tau)
     is_blind = has_kinks(field) and method.unblended(step.y.estimates)
     kinked = crosses_kink(field, t, y, tau, y + step.y.total) if is_blind else None
-    return step, judge.error(step, kinked)
+    return step, *judge.verdict(step, kinked)
 
 
 def _with_step(

@@ -23,7 +23,8 @@ from .step import BackStep, Change
 _SLACK, _LOOSEST = 2.0, 0.005  # the error allowed: in tolerances, and at most
 _SLACK_IF_MOVING = 8.0  # more, for an entry that may be small only by chance
 _RESTING = 10.0  # tolerances; the solution's own steps know nothing of a component that moves less
-_DEPTH = 1e-6  # to which an entry is followed below its own peak, or below the others
+_TRACE = 1e-6  # of the whole; an entry that has never been more need not be followed closely
+_HOPELESS = 100.0  # times what is allowed
 _FEW = 64  # entries are judged by the worst, and more by their root mean square
 
 
@@ -51,15 +52,19 @@ class Judge(NamedTuple):
     @property
     def _weights(self) -> FlatState:
         """A resting component may fade and then grow again, so it is followed further down."""
-        floor = self.sizes.peaks * jnp.where(self._is_resting, _DEPTH, 1).astype(self.y.dtype)
+        depth = float(jnp.finfo(self.y.dtype).tiny) ** 0.5
+        floor = self.sizes.peaks * jnp.where(self._is_resting, depth, 1).astype(self.y.dtype)
         return jnp.maximum(jnp.abs(self.cotangent), floor)
 
     def sample(self) -> Array:
         y = beside(self.tolerances, self.y, self.tolerances.typical(self.y))
         return jnp.vstack([y, generic(y, 0) * self._weights])
 
-    def error(self, step: BackStep, crosses_kink: Mask | None) -> Array:
-        """In each lane, where 1 is just acceptable. It is 0 where λ is no number to begin with."""
+    def verdict(self, step: BackStep, crosses_kink: Mask | None) -> tuple[Array, Mask]:
+        """The error, where 1 is just acceptable, and whether λ as a whole is far beyond that.
+
+        Where λ is no number to begin with, nothing is wrong.
+        """
 
         def size(change: Change) -> Array:
             extra = () if crosses_kink is None else self.method.unblended(change.estimates)
@@ -68,26 +73,27 @@ class Judge(NamedTuple):
 
         allowed = jnp.minimum(_SLACK * self.tolerances.precision(self.y), _LOOSEST)
         of_y = self.tolerances.measure(size(step.y), self.y, self.y + step.y.total) / _SLACK
-        relative = [self._of_cotangent(size(step.cotangent), step.cotangent)]
+        relative = self._of_cotangent(size(step.cotangent), step.cotangent)
         for change, so_far in zip(step.params, self.sizes.params, strict=True):
             scale = so_far + jnp.abs(change.total) + _finite(change.sample)
             relative.append(_overall(_finite(size(change) / scale)))
         error = jnp.maximum(of_y, functools.reduce(jnp.maximum, relative) / allowed)
         is_judged = jnp.all(jnp.isfinite(self.cotangent), axis=0)
-        return jnp.where(is_judged, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
+        error = jnp.where(is_judged, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
+        return error, relative[0] > _HOPELESS * allowed
 
-    def _of_cotangent(self, error: FlatState, change: Change) -> Array:
+    def _of_cotangent(self, error: FlatState, change: Change) -> list[Array]:
         """As a whole, in the units of the state, and entry by entry."""
-        info = jnp.finfo(error.dtype)
+        info, peaks = jnp.finfo(error.dtype), self.sizes.peaks
         typical = self.tolerances.typical(self.y)
         units = jnp.maximum(typical / largest(typical), info.tiny**0.3)
-        faded = info.eps**2 * largest(self.sizes.peaks * units) + info.tiny**0.9
+        faded = info.eps**2 * largest(peaks * units) + info.tiny**0.9
         whole = largest(jnp.abs(self.cotangent) * units) + faded
-        # Round-off in a change must not count, nor the first traces of λ down a long chain.
-        floor = jnp.where(self.sizes.peaks > 0, _DEPTH * whole, _DEPTH * whole / units)
+        # The first traces of λ down a long chain have large relative errors, at any step.
+        floor = _TRACE * whole * jnp.where(peaks > 0, self._weights / peaks, 1 / units)
         own = self._weights + jnp.abs(change.total) + _finite(change.sample) + floor
         own = jnp.where(self._is_resting, own, _SLACK_IF_MOVING * own)
-        return jnp.maximum(largest(error * units) / whole, _overall(error / own))
+        return [largest(error * units) / whole, _overall(error / own)]
 
 
 def in_any_lane(mask: Mask | None, x: Array) -> Array:

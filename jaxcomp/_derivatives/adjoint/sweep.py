@@ -21,7 +21,9 @@ from ..._loop.status import RUNNING, Status
 from ..._loop.update import first_state
 from ..._methods.runge_kutta import ExplicitRungeKutta
 from ..._tracing.cost import work_of
+from ..._tracing.field import Field
 from ..._tracing.lanes import select, where_needed
+from ..._tracing.rewrites.switches import has_kinks
 from ..._tracing.rows import read_rows, with_rows
 from ..._types import FlatState, Mask, PyTree, Time
 from ..checkpoints import reverse_loop
@@ -55,6 +57,9 @@ def has_adjoint(problem: Problem) -> bool:
         and isinstance(problem.method, ExplicitRungeKutta)
         and not (problem.has_roots or problem.events or problem.stores_steps)
         and not may_be_vertical(problem)
+        and (
+            is_costly or not has_kinks(Field(problem.field, problem.t0))
+        )  # a probe sees them better
         and saves <= (_MAX_SAVES_IF_COSTLY if is_costly else _MAX_SAVES)
     )
 

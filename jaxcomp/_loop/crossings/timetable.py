@@ -10,17 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._control.controller import resolution
-from ..._tracing.lanes import where_needed
+from ..._tracing.lanes import select, where_needed
 from ..._types import FlatState, Mask, Time
 from ..problem import Problem
 from ..state import Decision, Interval
 
-_GROWTH = 4  # of the gap, while round-off in a margin keeps it from clearing a knot
-
 
 def start(problem: Problem, t: Time, y: FlatState) -> Interval | None:
-    return _interval_from(problem, t, y, jnp.zeros_like(t)) if problem.follows_timetable else None
+    return _interval_from(problem, t, y) if problem.follows_timetable else None
 
 
 def update(
@@ -30,25 +27,37 @@ def update(
     has_ended = decision.accepted & (problem.direction * (t - old.knot) >= 0)
     if problem.derivative_order:  # a step of no length follows, lest the knot move with the stop
         has_ended &= ~decision.at_stop
-    following = where_needed(has_ended, lambda: _interval_from(problem, t, y, old.gap), old)
+    following = where_needed(has_ended, lambda: _interval_from(problem, t, y), old)
     return following, has_ended
 
 
-def _interval_from(problem: Problem, t: Time, y: FlatState, least_gap: Array) -> Interval:
-    """Its modes are those that hold a small gap after t."""
-    switches, direction, info = problem.switches, problem.direction, jnp.finfo(t.dtype)
+def _interval_from(problem: Problem, t: Time, y: FlatState) -> Interval:
+    """The modes at t may end right there, or by round-off seem to. Then look a little further."""
+    direction, eps = problem.direction, jnp.finfo(t.dtype).eps
+    left = jnp.abs(problem.stop_times[-1] - t)
+    # At t = 0 the spacing of times says nothing about the round-off in a margin.
+    spacing = 0.6 * eps * jnp.abs(t) + eps**2 * jnp.minimum(left, 1)
+
+    def look(carry: tuple[Interval, Array, Mask]) -> tuple[Interval, Array, Mask]:
+        interval, gap, is_looking = carry
+        here = t + direction * gap
+        found = _interval_at(problem, here, y)
+        has_changed = jnp.any(jnp.abs(found.modes - interval.modes) > 0, axis=0)
+        goes_on = is_looking & (found.knot == here) & ~has_changed & (gap < left)
+        return select(is_looking, found, interval), jnp.maximum(2 * gap, spacing), goes_on
+
+    start = Interval(problem.free_modes(), t), jnp.zeros_like(t), jnp.ones(t.shape, bool)
+    return lax.while_loop(lambda carry: jnp.any(carry[2]), look, start)[0]
+
+
+def _interval_at(problem: Problem, t: Time, y: FlatState) -> Interval:
+    switches, direction = problem.switches, jnp.broadcast_to(problem.direction, t.shape)
     assert switches is not None
 
     def checks(t: Time) -> Array:
         return switches.checks(t, y, problem.free_modes()).reshape(3, -1, len(t))
 
-    gap = jnp.maximum(least_gap, resolution(t) + info.tiny**0.5)
-    inside = t + direction * gap
-    found, slopes = jax.jvp(checks, (inside,), (jnp.broadcast_to(direction, t.shape),))
+    found, slopes = jax.jvp(checks, (t,), (direction,))
     ahead = jnp.where(slopes[:2] < 0, found[:2] / -slopes[:2], jnp.inf)
     distance = jnp.min(jnp.where(jnp.isnan(ahead), jnp.inf, jnp.maximum(ahead, 0)), axis=(0, 1))
-    # At t = 0 the spacing of times says nothing about the round-off in a margin.
-    span = jnp.minimum(jnp.abs(problem.stop_times[-1] - problem.t0), 1)  # which may be endless
-    longer = jnp.maximum(_GROWTH * gap, info.eps**2 * span)
-    next_gap = jnp.where(distance < _GROWTH * gap, longer, 0)
-    return lax.stop_gradient(Interval(found[2], inside + direction * distance, next_gap))
+    return Interval(found[2], t + direction * distance)

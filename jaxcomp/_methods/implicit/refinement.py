@@ -24,6 +24,10 @@ def refined(
 
     With a scale a tangent is returned even then, so that its error estimate rejects the step.
     """
+    # A cotangent may have faded to the edge of underflow, where no correction is small beside it.
+    norm = largest(magnitude(b).max(axis=0))
+    norm = jnp.where(norm == 0, 1, norm)
+    b = jax.tree.map(lambda x: x / norm, b)
     guess = solve_roughly(b)
     size = magnitude(guess).max(axis=0)
     allowed = float(jnp.finfo(size.dtype).eps) ** (2 / 3) * largest(size)
@@ -34,9 +38,9 @@ def refined(
         allowed = jnp.maximum(_precision(y, scale), 100 * jnp.finfo(y.dtype).eps) * typical
     accuracy = Accuracy(size, allowed)
     root = find_root(lambda x: multiply(x) - b, solve_roughly, guess, accuracy, True, scale is None)
-    if scale is not None and not is_transposed:
-        return root.z
-    return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), root.z)
+    if scale is None or is_transposed:
+        norm = jnp.where(root.converged, norm, jnp.nan)
+    return jax.tree.map(lambda x: x * norm, root.z)
 
 
 def _precision(y: FlatState, scale: FlatState) -> Array:

@@ -159,7 +159,12 @@ def _under_roots(program: Program) -> set[Op]:
     """The continuation treats a root of a sum of squares apart, and so must still see it as one."""
     roots = [op for op in program.ops if op.name in ("sqrt", "pow")]
     safe = never_negative(program) if roots else set()
-    kept = {op for op in roots if is_among(op.inputs[0], safe)}
+    # The real part of an `abs` is never negative, so it needs no such care.
+    sizes = {
+        op.outputs[0] for op in program.ops if op.name == "abs" and op.inputs[0].dtype.kind == "f"
+    }
+    bases = safe - sizes
+    kept = {op for op in roots if is_among(op.inputs[0], bases)}
     wanted = {op.inputs[0] for op in kept}
     for op in reversed(program.ops):
         if any(var in wanted for var in op.outputs):

@@ -32,7 +32,7 @@ def has_timetable(program: Program, held: Collection[Op]) -> bool:
     unknown = on_state | moved_by([var for op in bends for var in op.outputs], flow)
     if any(op in bends or reads(op.inputs, unknown) for op in held):
         return False
-    # Only the search reports a pulse that is too short for float32, and `interp` makes none.
+    # Only the search reports a pulse that is too short for float32, and a table states its own.
     if t.dtype == np.float32 and not all("_interp" in op.callers for op in held):
         return False
     return all(is_total(op, on_time) for op in timed if any(map(is_inexact, op.outputs)))
