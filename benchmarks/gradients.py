@@ -41,19 +41,22 @@ LOW_ORDER = {"diffrax Bosh3": functools.partial(by_diffrax, diffrax.Bosh3())}
 
 
 def _gradient(loss, solve, x):
+    jax.clear_caches()  # or a solver would gain from what an earlier one had traced
     compiled = jax.jit(jax.value_and_grad(functools.partial(loss, solve)))
     return lambda tol: compiled(x, tol)
 
 
 def _sweeps(label, loss, x, target, solvers=SOLVERS, **range_):
     """The error is the gradient's, relative to its norm."""
-    entries = {name: _gradient(loss, solve, x) for name, solve in solvers.items()}
     truth = ravel_pytree(_gradient(loss, SOLVERS["diffrax Dopri8"], x)(1e-5 * target)[1])[0]
 
     def error(result):
         return np.linalg.norm(ravel_pytree(result[1])[0] - truth) / np.linalg.norm(truth)
 
-    return {n: sweep(f"{label}, {n}", s, error, target, **range_) for n, s in entries.items()}
+    return {
+        name: sweep(f"{label}, {name}", _gradient(loss, solve, x), error, target, **range_)
+        for name, solve in solvers.items()
+    }
 
 
 def small(target=1e-8):

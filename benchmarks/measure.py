@@ -13,7 +13,7 @@ def timed(run):
     return result, time.perf_counter() - start
 
 
-def best_time(run, budget=0.3):
+def best_time(run, budget=0.5):
     """The result and the fastest of several runs. `run` must already be compiled."""
     result, best = timed(run)
     for _ in range(int(np.clip(budget / best, 0 if best > 2 else 2, 300))):

@@ -111,6 +111,7 @@ def _by_stiff_method(model):
 def _row(name, model):
     error = error_of_peaks(cvodes(model, "qr")(1e-11), model.y0)
     plain = sweep(f"{name}, plain call", functools.partial(by_jaxcomp, model), error, TARGET, 1e3)
+    jax.clear_caches()
     stiff = functools.partial(jax.jit(_by_stiff_method(model)), p=model.p)
     named = sweep(f"{name}, stiff method", stiff, error, TARGET, 1e3)
     peers = [
