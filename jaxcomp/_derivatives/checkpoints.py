@@ -21,7 +21,6 @@ from .packing import packing
 State = TypeVar("State")
 Value = TypeVar("Value")
 
-_MEMORY = 1 << 20  # bytes; small states get more slots, since replays then cost more than memory
 _MIN_SLOTS, _MAX_SLOTS = 64, 1024
 _UNKNOWN = np.iinfo(np.int32).max
 
@@ -39,10 +38,12 @@ def reverse_loop(
     first: State,
     seed: Callable[[State], Value],
     retreat: Callable[[State, State, Value], Value],
+    memory: int,
 ) -> Value:
     """Run `advance` from `first` to the end, then fold `retreat(state, next_state, value)` back.
 
-    The fold starts from `seed(last state)`.
+    The fold starts from `seed(last state)`. Small states get as many slots as fit in `memory` bytes,
+    since replays then cost more than memory.
     """
     pack, unpack = packing(first)
 
@@ -55,13 +56,13 @@ def reverse_loop(
         return stack, reached - 1, state, value
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(seed, first))
-    start = _stack_of(pack(first)), jnp.int32(_UNKNOWN), first, blank
+    start = _stack_of(pack(first), memory), jnp.int32(_UNKNOWN), first, blank
     return interrupt.while_loop(lambda carry: carry[1] >= 0, visit, start)[3]
 
 
-def _stack_of(first: list[Array]) -> _Stack:
+def _stack_of(first: list[Array], memory: int) -> _Stack:
     size = sum(x.size * x.dtype.itemsize for x in first)
-    count = int(np.clip(_MEMORY // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
+    count = int(np.clip(memory // size, _MIN_SLOTS, _MAX_SLOTS)) // 4 * 4
     states = [jnp.broadcast_to(x, (count, *x.shape)) for x in first]
     slots = jnp.arange(count, dtype=jnp.int32)
     return _Stack(states, jnp.zeros_like(slots), slots, jnp.int32(1))

@@ -31,6 +31,7 @@ from .cotangents import (
     stand_in,
 )
 
+_MEMORY = 4 << 20
 _Saving = tuple[Cotangents, Interpolant | None, Mask]
 
 
@@ -49,6 +50,7 @@ def pull_back(
         _first(problem, probe),
         lambda last: seed(pullback, last[0]),
         lambda carry, later, found: _retreat(pullback, carry[0], later[1], found),
+        _MEMORY,
     )
     return gathered(pullback, found, positions)
 

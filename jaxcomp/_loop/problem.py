@@ -137,7 +137,8 @@ class Problem(eqx.Module):
 
     def field_in(self, modes: Array) -> Field:
         count = self.switches.num_modes if self.switches else 0
-        flags = self.has_fast_loops, self.derivative_order > 0
+        is_tiny = self.field.is_scalar and self.t0.shape == (1,)
+        flags = self.has_fast_loops, is_tiny and self.derivative_order > 0
         return Field(self.field, modes[:count], self.stop_times[-1], *flags)
 
     def free_modes(self) -> Array:

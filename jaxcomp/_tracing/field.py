@@ -19,7 +19,7 @@ class Field(eqx.Module):
     t_final: Array | None = None
     # Whether the back end runs a loop over scalars natively, which sparse algebra relies on.
     has_fast_loops: bool = eqx.field(static=True, default=False)
-    # Whether stages stay a loop, however cheap. A derivative's compilation outweighs its runs.
+    # Whether stages stay a loop, however cheap. A tiny derivative's compilation outweighs its runs.
     is_rolled: bool = eqx.field(static=True, default=False)
 
     def __call__(self, t: Array, y: Array) -> Array:

@@ -46,6 +46,7 @@ from .step import Rates
 # A backward step ends at every save time. Beyond so many, pulling back interpolants is cheaper.
 _MAX_SAVES, _MAX_SAVES_IF_COSTLY, _COSTLY = 256, 16, 1000
 _TAPE = 32
+_MEMORY = 1 << 20  # for checkpoints; filling more would show in the time of a short solve
 
 
 def has_adjoint(problem: Problem) -> bool:
@@ -100,7 +101,7 @@ def pull_back_adjoint(
     def is_running(state: State) -> Array:
         return jnp.any(state.status == RUNNING)
 
-    found = reverse_loop(is_running, _advancing(problem), first, at_end, retreat).found
+    found = reverse_loop(is_running, _advancing(problem), first, at_end, retreat, _MEMORY).found
     params = packing(leaves_at(problem, pullback.positions))[1](found.params)
     of_t0 = jnp.where(found.counted, -_rate(problem, first, found.y), 0)
     return gathered(pullback, found._replace(t=of_t0, params=params), positions)
