@@ -148,7 +148,7 @@ def _gradient_row(name, model, target=1e-5):
     tol = swept.tolerances[-1]
     runs = [best_time(functools.partial(fn, tol, x), 2)[1] for fn in (gradient, solve)]
     figures = [1e3 * runs[0], runs[0] / runs[1], compiling]
-    if len(model.y0) <= 40:  # beyond that it takes many minutes
+    if len(model.y0) <= 30:  # beyond that it takes many minutes
         figures.append(compile_time(gradient_by(functools.partial(by_kvaerno, model)), TARGET, x))
     return [name, len(x), *map(number, figures), *["not run"] * (4 - len(figures))]
 
@@ -170,4 +170,5 @@ def networks(models=None):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     given = {Path(path).stem: from_file(path) for path in sys.argv[1:]}
-    print(networks(given), gradients(given), sep="\n\n")
+    for suite in (networks, gradients):
+        print(suite(given), flush=True)

@@ -42,8 +42,8 @@ def reverse_loop(
 ) -> Value:
     """Run `advance` from `first` to the end, then fold `retreat(state, next_state, value)` back.
 
-    The fold starts from `seed(last state)`. Small states get as many slots as fit in `memory` bytes,
-    since replays then cost more than memory.
+    The fold starts from `seed(last state)`. Small states get as many slots as fit in `memory`
+    bytes, since replays then cost more than memory.
     """
     pack, unpack = packing(first)
 
