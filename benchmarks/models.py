@@ -38,6 +38,7 @@ class Model(NamedTuple):
     span: tuple[float, float]
     y0: np.ndarray
     p: np.ndarray
+    in_casadi: Callable | None = None  # of (t, y, p), where the field takes no lib
 
     @property
     def times(self):
@@ -58,11 +59,7 @@ def from_file(path):
     in_jax, in_casadi = (
         types.FunctionType(given["field"].__code__, given | {"jnp": lib}) for lib in (jnp, _CASADI)
     )
-
-    def field(t, y, p, lib=None):
-        return (in_casadi if lib else in_jax)(t, y, p)
-
-    return Model(field, given["SPAN"], np.array(given["Y0"]), np.array(given["P"]))
+    return Model(in_jax, given["SPAN"], np.array(given["Y0"]), np.array(given["P"]), in_casadi)
 
 
 def by_jaxcomp(model, tol, p=None, method=None):
@@ -79,7 +76,8 @@ def by_kvaerno(model, tol, p):
 
 def cvodes(model, linear_solver):
     t, y, p = map(casadi.SX.sym, "typ", (1, len(model.y0), len(model.p)))
-    system = {"t": t, "x": y, "p": p, "ode": model.field(t, y, p, _CASADI)}
+    field = model.in_casadi or functools.partial(model.field, lib=_CASADI)
+    system = {"t": t, "x": y, "p": p, "ode": field(t, y, p)}
 
     @functools.cache
     def integrator(tol):
@@ -145,7 +143,7 @@ def _gradient_row(name, model, target=1e-5):
         return np.linalg.norm(result[1] - truth) / np.linalg.norm(truth)
 
     swept = sweep(f"{name}, gradient", lambda tol: gradient(tol, x), error, target, 1e2, 1e-2)
-    tol = swept.tolerances[-1]
+    tol = float(swept.tolerances[-1])
     runs = [best_time(functools.partial(fn, tol, x), 2)[1] for fn in (gradient, solve)]
     figures = [1e3 * runs[0], runs[0] / runs[1], compiling]
     if len(model.y0) <= 30:  # beyond that it takes many minutes
