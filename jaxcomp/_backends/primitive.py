@@ -27,10 +27,12 @@ from .._tracing.jaxprs import is_wide
 from .._types import PyTree
 from .backend import Backend, count_members, result_shapes
 from .cpu import CPU
+from .cuda import CUDA
+from .fused import run_fused
 from .sharding import type_like, vary_alike
 from .xla import XLA
 
-BACKENDS = XLA, CPU
+BACKENDS = XLA, CPU, CUDA
 MAX_STORED_BYTES = 8 << 30
 
 # Its operands are the leaves of a task, and its one parameter is the task's `structure`.
@@ -83,7 +85,8 @@ def _lower(
     backend: Backend, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
 ) -> Sequence[ir.Value]:
     def run(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(backend.run(structure.unflatten(leaves)))
+        task = structure.unflatten(leaves)
+        return jax.tree.leaves((run_fused if task.problem.backend == "fused" else backend.run)(task))
 
     # One device's program need not know which of its values differ on the others.
     types = cast(Sequence[ShapedArray], context.avals_in)

@@ -81,7 +81,7 @@ def _guarded_by_stages(
 
     @continued
     def substep(t: Array, y: Array, h: Array) -> tuple[Array, Array]:
-        stages = explicit.looped_stages(tableau, field, t, y, h)
+        stages = explicit.stages_of(tableau, field, t, y, h)
         return y + h * explicit.weighted(tableau.b, stages), stages
 
     def advance(t: Pair, y: Pair, h: Pair, _: None, weights: Pair) -> tuple[Pair, None, Report]:

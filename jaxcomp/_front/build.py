@@ -58,6 +58,7 @@ def build_problem(request: Request, code: TracedCode, span: Span, progress: bool
             saves_steps=request.saves_steps,
             dense=request.dense,
             capacity=request.capacity,
+            backend=request.backend,
             progress=show_progress if progress else None,
         )
 

@@ -94,9 +94,11 @@ class Problem(eqx.Module):
     dense: bool = eqx.field(static=True)
     capacity: int = eqx.field(static=True)  # of the stores for those two
     progress: Callable[[Array], None] | None = eqx.field(static=True)
+    backend: str = eqx.field(static=True)  # as the user asked for it
     primal: Primal | None = None
     derivative_order: int = eqx.field(static=True, default=0)
     has_fast_loops: bool = eqx.field(static=True, default=False)  # for the back end to say
+    unrolls: bool = eqx.field(static=True, default=False)  # likewise; see `Field`
     follows_timetable: bool = eqx.field(static=True, default=False)  # for the task to say
     tape_length: int = eqx.field(static=True, default=0)  # of first steps, kept for a reverse pass
 
@@ -137,9 +139,10 @@ class Problem(eqx.Module):
 
     def field_in(self, modes: Array) -> Field:
         count = self.switches.num_modes if self.switches else 0
+        # On a CPU, compiling a tiny derivative outweighs its runs.
         is_tiny = self.field.is_scalar and self.t0.shape == (1,)
-        flags = self.has_fast_loops, is_tiny and self.derivative_order > 0
-        return Field(self.field, modes[:count], self.stop_times[-1], *flags)
+        unrolls = self.unrolls or (False if is_tiny and self.derivative_order else None)
+        return Field(self.field, modes[:count], self.stop_times[-1], self.has_fast_loops, unrolls)
 
     def free_modes(self) -> Array:
         return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)

@@ -23,15 +23,23 @@ def step(
 ) -> Step:
     """`slope`, if known, is the field at `(t, y)`; the step then returns the next one as memory."""
     is_short = len(tableau.b) * len(field.function.program.ops) <= _MAX_UNROLLED_OPS
-    find = _unrolled_stages if is_short and not field.is_rolled else looped_stages
+    unrolls = is_short if field.unrolls is None else field.unrolls
+    find = _unrolled_stages if unrolls else _looped_stages
     stages = find(tableau, field, t, y, tau, slope)
     estimates = tuple(tau * weighted(weights, stages) for weights in tableau.errors)
     memory = None if slope is None else stages[-1]
     return Step(y + tau * weighted(tableau.b, stages), estimates, memory)
 
 
-def looped_stages(
-    tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None = None
+def stages_of(tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time) -> Array:
+    """In the form that compiles fastest, unless the back end needs them written out."""
+    if field.unrolls:
+        return jnp.stack(_unrolled_stages(tableau, field, t, y, tau, None))
+    return _looped_stages(tableau, field, t, y, tau, None)
+
+
+def _looped_stages(
+    tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None
 ) -> Array:
     """The slopes `(stages, size, lanes)`, by a loop in which the field is compiled once."""
 

@@ -56,7 +56,7 @@ class ExplicitRungeKutta(Method):
         self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
     ) -> FlatState:
         tableau = self.tableau.without_estimate()
-        stages = explicit.looped_stages(tableau, field, t, y, tau)  # which compiles fastest
+        stages = explicit.stages_of(tableau, field, t, y, tau)
         return y + tau * explicit.weighted(tableau.b, stages)
 
 

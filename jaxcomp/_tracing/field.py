@@ -19,8 +19,8 @@ class Field(eqx.Module):
     t_final: Array | None = None
     # Whether the back end runs a loop over scalars natively, which sparse algebra relies on.
     has_fast_loops: bool = eqx.field(static=True, default=False)
-    # Whether stages stay a loop, however cheap. A tiny derivative's compilation outweighs its runs.
-    is_rolled: bool = eqx.field(static=True, default=False)
+    # Whether a step's stages are written out, or stay a loop. None leaves it to their cost.
+    unrolls: bool | None = eqx.field(static=True, default=None)
 
     def __call__(self, t: Array, y: Array) -> Array:
         return self.function(self.snap(t), y, self.modes)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backends.fused import require_warp
 from ..._composition.composed import Composed
 from ..._control.tolerances import Tolerances
 from ..._loop.status import RUNNING, Status
@@ -16,9 +17,17 @@ from .resolution import check_span, check_step, check_times, within_span
 
 
 def check_request(request: Request) -> None:
+    _check_backend(request.backend)
     _check_control(request)
     _check_steps(request)
     _check_times(request, working_dtype(request.y0))
+
+
+def _check_backend(backend: str) -> None:
+    if backend not in ("auto", "xla", "fused"):
+        raise ValueError(f'backend must be "auto", "xla" or "fused", not {backend!r}.')
+    if backend == "fused":
+        require_warp()
 
 
 def _check_control(request: Request) -> None:

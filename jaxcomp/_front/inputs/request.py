@@ -63,6 +63,7 @@ class Request:
     saves_steps: bool = dataclasses.field(metadata=_STATIC)
     dense: bool = dataclasses.field(metadata=_STATIC)
     controller: str = dataclasses.field(metadata=_STATIC)
+    backend: str = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
 
     @property
@@ -106,6 +107,7 @@ def make_request(
         saves_steps=saves_steps,
         dense=dense,
         controller=options["controller"],
+        backend=options["backend"],
         progress=bool(options["progress"]),
     )
     return request, Code(args, _functions(f, save, events), flow)

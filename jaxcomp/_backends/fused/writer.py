@@ -1,0 +1,147 @@
+"""Arrays as C variables, and the statements that compute them.
+
+A small array is taken apart into scalars, which the compiler keeps in registers. A large one is a
+formula for each element, until something needs it stored.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._tracing.jaxprs import Shaped
+from .text import Element, Index, Position, Unknown, flat, text, type_name, unflat
+
+SMALL = 128  # elements
+_MAX_CHOICES = 4  # among which an unknown index selects; more need an array in memory
+
+At: TypeAlias = Callable[[Index], Element]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Buffer:
+    """An array that may be written to. `Source` declares it, as a macro of a flat index."""
+
+    number: int
+    size: int
+    dtype: np.dtype
+
+    def __getitem__(self, position: Position) -> str:
+        return f"B{self.number}({position})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Value:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    at: At
+    reads: frozenset[Buffer] = frozenset()  # a write to one of these changes it
+    buffer: Buffer | None = None  # if it is all of that, in order
+
+    @classmethod
+    def of(cls, buffer: Buffer, shape: tuple[int, ...]) -> Value:
+        return cls(shape, buffer.dtype, lambda i: buffer[flat(i, shape)], frozenset([buffer]), buffer)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Writer:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.buffers: list[Buffer] = []
+        self.tables: dict[str, str] = {}  # the names of constant arrays, by their declarations
+        self._names = itertools.count()
+        self._arrays: dict[Hashable, str] = {}  # of scalars, declared in this block
+
+    def name(self) -> str:
+        return f"v{next(self._names)}"
+
+    def let(self, dtype: np.dtype, x: Element) -> Element:
+        if not isinstance(x, str) or re.fullmatch(r"v\d+", x):
+            return x
+        self.lines.append(f"const {type_name(dtype)} {(name := self.name())} = {x};")
+        return name
+
+    @contextlib.contextmanager
+    def diverted(self, lines: list[str]) -> Iterator[None]:
+        """Write the inside of a block to those lines."""
+        outer, self.lines, self._arrays = (self.lines, self._arrays), lines, dict(self._arrays)
+        yield
+        self.lines, self._arrays = outer
+
+    @contextlib.contextmanager
+    def block(self, header: str) -> Iterator[None]:
+        self.lines.append(header + " {")
+        with self.diverted(self.lines):
+            yield
+        self.lines.append("}")
+
+    def each(self, shape: Sequence[int], most_unrolled: int = SMALL) -> Iterator[Index]:
+        """Every index in turn, or one that stands for all, inside a loop."""
+        if (size := math.prod(shape)) <= most_unrolled:
+            yield from np.ndindex(*shape)
+            return
+        k = self.name()
+        with self.block(f"for (int {k} = 0; {k} < {size}; {k}++)"):
+            yield unflat(Unknown(k), shape)
+
+    def blank(self, like: Shaped) -> Value:
+        self.buffers.append(Buffer(len(self.buffers), math.prod(like.shape), like.dtype))
+        return Value.of(self.buffers[-1], like.shape)
+
+    def fill(self, target: Value, at: At) -> Value:
+        for index in self.each(target.shape):
+            self.put(target, index, at(index))
+        return target
+
+    def put(self, target: Value, index: Index, x: Element) -> None:
+        self.lines.append(f"{target.at(index)} = {text(x)};")
+
+    def stored(self, like: Shaped, at: At) -> Value:
+        """Computed now. `at` may write statements."""
+        if math.prod(like.shape) > SMALL:
+            return self.fill(self.blank(like), at)
+        elements = np.empty(like.shape, object)
+        for index in np.ndindex(*like.shape):
+            elements[index] = self.let(like.dtype, at(index))
+        return Value(like.shape, like.dtype, lambda index: self._pick(elements, like.dtype, index))
+
+    def formula(self, like: Shaped, at: At, operands: Sequence[Value]) -> Value:
+        """Computed when it is read, unless it is small."""
+        if math.prod(like.shape) <= SMALL:
+            return self.stored(like, at)
+        return Value(like.shape, like.dtype, at, frozenset().union(*(x.reads for x in operands)))
+
+    def constant(self, array: np.ndarray) -> Value:
+        return Value(array.shape, array.dtype, lambda index: self._pick(array, array.dtype, index))
+
+    def _pick(self, elements: np.ndarray, dtype: np.dtype, index: Index) -> Element:
+        unknown = [i for i in index if isinstance(i, Unknown)]
+        among = elements[tuple(slice(None) if isinstance(i, Unknown) else i for i in index)]
+        if not unknown:
+            return among  # type: ignore[return-value]
+        position, choices = flat(unknown, among.shape), tuple(map(text, among.flat))
+        if len(set(choices)) == 1:
+            return among.flat[0]
+        if len(choices) <= _MAX_CHOICES:
+            tests = (f"{position} == {k} ? {x} : " for k, x in enumerate(choices[:-1]))
+            return f"({''.join(tests)}{choices[-1]})"
+        return f"{self._array(choices, dtype, elements.dtype != object)}[{position}]"
+
+    def _array(self, choices: tuple[str, ...], dtype: np.dtype, is_constant: bool) -> str:
+        declaration = f"const {type_name(dtype)} @[] = {{{', '.join(choices)}}};"
+        if is_constant and not any("infinity" in x or "not_a" in x for x in choices):
+            return self.tables.setdefault(declaration, self.name())
+        if declaration not in self._arrays:
+            self._arrays[declaration] = self.name()
+            self.lines.append(declaration.replace("@", self._arrays[declaration]))
+        return self._arrays[declaration]
