@@ -18,6 +18,11 @@ def test_random_programs_agree_with_scipy(seed):
     assert counts["right"] >= compare.batch_size(seed)
 
 
+def test_random_programs_through_the_fused_back_end(monkeypatch):
+    monkeypatch.setattr(compare, "BACKEND", "fused")
+    test_random_programs_agree_with_scipy(45)
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_the_truth_reads_each_operation_as_jax_does(name):
     rng = np.random.default_rng(0)

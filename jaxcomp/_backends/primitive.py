@@ -84,9 +84,14 @@ def _abstract(*types: ShapedArray, structure: PyTreeDef) -> list[ShapedArray]:
 def _lower(
     backend: Backend, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
 ) -> Sequence[ir.Value]:
+    if backend is CUDA and context.module_context.lowering_parameters.for_export:
+        backend = XLA  # a kernel lives only in this process
+
     def run(*leaves: Array) -> list[Array]:
         task = structure.unflatten(leaves)
-        return jax.tree.leaves((run_fused if task.problem.backend == "fused" else backend.run)(task))
+        return jax.tree.leaves(
+            (run_fused if task.problem.backend == "fused" else backend.run)(task)
+        )
 
     # One device's program need not know which of its values differ on the others.
     types = cast(Sequence[ShapedArray], context.avals_in)

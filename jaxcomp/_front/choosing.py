@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import enum
 
+import jax
 import numpy as np
 
+from .._backends.cuda import suits_a_thread
 from .._methods.method import Method
 from .._methods.runge_kutta import Dop853, Tsit5
 from .._tracing.continuation.evaluate import RULES
@@ -21,6 +23,7 @@ _MAX_SMALL = 16  # numbers in the state
 _MAX_SMALL_PRODUCTS = 64  # in the units of `work_of`: a matrix of 16 by 16
 _WORK_OF_FUNCTION = 20  # one sine or exponential, in the same units
 _LOOSE = 1e-6  # from this tolerance up, order 5 beats order 8 on a large state
+_MAX_IN_REGISTERS = 3  # numbers in the state, for a GPU thread that holds the stages of order 8
 _FIFTH, _EIGHTH = Tsit5(), Dop853()
 
 
@@ -35,7 +38,9 @@ class _Ruled(enum.Enum):
 
 
 def chosen_method(request: Request, field: Program) -> Method:
-    ruled = _ruled_by(field)
+    ruled, size = _ruled_by(field), field.inputs[1].size
+    if _is_fused(request, field) and size > _MAX_IN_REGISTERS:
+        return _FIFTH
     if ruled is _Ruled.ARITHMETIC:
         return DEFAULT_METHOD
     # Dop853's large coefficients amplify round-off.
@@ -46,6 +51,12 @@ def chosen_method(request: Request, field: Program) -> Method:
     rtol = known(request.rtol)  # networks are seldom solved tightly, so that is the guess for them
     is_loose = ruled is _Ruled.PRODUCTS if rtol is None else rtol >= _LOOSE
     return _FIFTH if is_loose else _EIGHTH
+
+
+def _is_fused(request: Request, field: Program) -> bool:
+    if request.backend == "auto":
+        return jax.default_backend() == "gpu" and suits_a_thread(field)
+    return request.backend == "fused"
 
 
 @per_program

@@ -52,6 +52,8 @@ def solve(
             rejects a step, so it can miss the tolerance by far.
         throw: Whether a failure raises `SolveError`, or only shows in the solution's `status`.
         progress: Shows a progress bar.
+        backend: `"fused"` runs each member's whole solve as one thread of one kernel, and needs the
+            `gpu` extra. `"xla"` runs XLA's loop. `"auto"` is fused on a GPU where that fits.
     """
     with without_debug_modes():
         request, code = make_request(f, span, as_state(y0), args, options)

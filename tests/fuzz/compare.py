@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ METHODS = {
     "compose(RK4)": jc.compose(jc.RK4()),
     "compose(RadauIIA(3))": jc.compose(jc.RadauIIA(3)),
 }
+BACKEND = os.environ.get("FUZZ_BACKEND", "xla")
 FAULTS = ("wrong", "wrong slope", "failed", "failed slope", "error")
 _TOLERANCE = 1e-9
 _ALLOWED, _ALLOWED_IN_SLOPE = 1e-6, 1e-4  # relative to 1 + the value
@@ -71,7 +73,7 @@ def solve(method, programs, number, inputs):
         events.append(jc.Event(at=inputs[4:], jump=lambda t, y, args: y.at[0].add(truth.DOSE)))
     options = {"rtol": _TOLERANCE, "atol": _TOLERANCE, "max_steps": 20_000, "throw": False}
     options |= {"method": METHODS[method], "events": events, "saveat": truth.SAVE_TIMES}
-    return jc.solve(f, (0, T1), inputs[:2], inputs[2:4], **options)
+    return jc.solve(f, (0, T1), inputs[:2], inputs[2:4], backend=BACKEND, **options)
 
 
 def check(seed):

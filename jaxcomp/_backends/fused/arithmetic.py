@@ -13,14 +13,16 @@ from ..._tracing.jaxprs import Op
 from .text import text, type_name
 
 PRELUDE = """
-auto bits_as = [](auto like, auto x) { union { decltype(x) a; decltype(like) b; } u{x}; return u.b; };
+auto bits_as = [](auto to, auto x) { union { decltype(x) a; decltype(to) b; } u{x}; return u.b; };
 auto larger = [](auto a, auto b) { return a > b || a != a ? a : b; };
 auto smaller = [](auto a, auto b) { return a < b || a != a ? a : b; };
 const double infinity = bits_as(0.0, 0x7ff0000000000000ULL);
 const double not_a_number = bits_as(0.0, 0x7ff8000000000000ULL);
 """
 
-_LIBRARY = "acos asin atan atan2 cbrt ceil cos cosh erf erfc exp floor log pow sin sinh sqrt tan tanh"
+_LIBRARY = (
+    "acos asin atan atan2 cbrt ceil cos cosh erf erfc exp floor log pow sin sinh sqrt tan tanh"
+)
 _INFIX = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
 _INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 
@@ -108,7 +110,9 @@ def applied(name: str, dtype: np.dtype, result: np.dtype, *operands: str) -> str
     names = {key: type_name(x) for key, x in kinds.items()}
     if name == "pow":  # its exponent may be an integer
         operands = operands[0], f"({names['A']}){operands[1]}"
-    filled = template.format(*operands, all=", ".join(operands), f=_suffix(dtype), bits=bits, **names)
+    filled = template.format(
+        *operands, all=", ".join(operands), f=_suffix(dtype), bits=bits, **names
+    )
     return f"(({names['T']})({filled}))"
 
 
@@ -147,6 +151,14 @@ def _next_after(x: Array, towards: Array) -> Array:
     return jnp.where((x < towards) | (x > towards), moved, jnp.maximum(x, towards))
 
 
+def _in_total_order(x: Array) -> Array:
+    """Integers that order floats as a sort does, with NaN at the ends."""
+    if x.dtype.kind != "f":
+        return x
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
 # Those that the CPU's C library lacks. A GPU takes the same formulas, so that tests cover them.
 FORMULAS: dict[str, Callable[..., Array]] = {
     **ANY_DTYPE,
@@ -159,6 +171,9 @@ FORMULAS: dict[str, Callable[..., Array]] = {
             "acosh": lambda x: jnp.log1p(x - 1 + jnp.sqrt(x - 1) * jnp.sqrt(x + 1)),
             "atanh": lambda x: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
             "nextafter": _next_after,
+            "eq_to": lambda a, b: _in_total_order(a) == _in_total_order(b),
+            "le_to": lambda a, b: _in_total_order(a) <= _in_total_order(b),
+            "lt_to": lambda a, b: _in_total_order(a) < _in_total_order(b),
         }
     ),
 }

@@ -4,8 +4,8 @@ Warp reads the annotations below, so they must stay objects and not become strin
 """
 
 import functools
-import hashlib
 import importlib.util
+import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -16,6 +16,8 @@ from jax import Array
 
 from .source import Place, Source
 
+_THREADS = 64  # in a block, which runs as long as its slowest member
+
 
 def is_installed() -> bool:
     return importlib.util.find_spec("warp") is not None
@@ -24,7 +26,11 @@ def is_installed() -> bool:
 def require_warp() -> ModuleType:
     if not is_installed():
         raise ModuleNotFoundError('backend="fused" needs NVIDIA Warp: pip install "jaxcomp[gpu]".')
-    return importlib.import_module("warp")
+    is_ours = "warp" not in sys.modules
+    warp = importlib.import_module("warp")
+    if is_ours:  # it would announce every compilation
+        warp.config.log_level = warp.LOG_WARNING
+    return warp
 
 
 @functools.cache  # a compiled JAX program calls its kernel for as long as it lives
@@ -53,17 +59,24 @@ def kernel_of(body: str, real: np.dtype, integer: np.dtype) -> Any:
         out_reals: Reals,
         out_integers: Integers,
     ) -> None:
-        solve(own_reals, own_integers, shared_reals, shared_integers, out_reals, out_integers, wp.tid())
+        solve(
+            own_reals,
+            own_integers,
+            shared_reals,
+            shared_integers,
+            out_reals,
+            out_integers,
+            wp.tid(),
+        )
 
     return wp.kernel(jaxcomp, enable_backward=False, module="unique")
 
 
 @functools.cache
 def _call_of(body: str, real: np.dtype, integer: np.dtype) -> Callable[..., list[Array]]:
-    return require_warp().jax_kernel(kernel_of(body, real, integer), num_outputs=2, block_dim=_THREADS)
-
-
-_THREADS = 64  # in a block, which runs as long as its slowest member
+    return require_warp().jax_kernel(
+        kernel_of(body, real, integer), num_outputs=2, block_dim=_THREADS
+    )
 
 
 def launch(source: Source, leaves: Sequence[Array], members: int) -> list[Array]:
@@ -72,7 +85,9 @@ def launch(source: Source, leaves: Sequence[Array], members: int) -> list[Array]
 
     def table(owner: str, kind: str) -> Array:
         pairs = zip(leaves, source.inputs, strict=True)
-        own = [x.reshape(len(x), p.size).T for x, p in pairs if p.table == f"{owner}_{kind}" and p.size]
+        own = [
+            x.reshape(len(x), p.size).T for x, p in pairs if p.table == f"{owner}_{kind}" and p.size
+        ]
         return jnp.vstack([x.astype(dtypes[kind]) for x in own] or [np.zeros((1, 1), dtypes[kind])])
 
     inputs = [table(owner, kind) for owner in ("own", "shared") for kind in dtypes]

@@ -54,7 +54,9 @@ def _slice(op: Op, x: Value) -> At:
 
 def _reverse(op: Op, x: Value) -> At:
     axes = op.params["dimensions"]
-    return lambda i: x.at(tuple(k * -1 + (x.shape[a] - 1) if a in axes else k for a, k in enumerate(i)))
+    return lambda i: x.at(
+        tuple(k * -1 + (x.shape[a] - 1) if a in axes else k for a, k in enumerate(i))
+    )
 
 
 def _tile(op: Op, x: Value) -> At:
@@ -76,7 +78,9 @@ def _concatenate(op: Op, *parts: Value) -> At:
     def case(i: Index, x: Value, end: int) -> tuple[int, Callable[[], Element]]:
         return end, lambda: x.at(replaced(i, axis, i[axis] + (x.shape[axis] - end)))
 
-    return lambda i: _by_position(i[axis], [case(i, *pair) for pair in zip(parts, ends, strict=True)])
+    return lambda i: _by_position(
+        i[axis], [case(i, *pair) for pair in zip(parts, ends, strict=True)]
+    )
 
 
 def _stack(op: Op, *parts: Value) -> At:
@@ -96,7 +100,9 @@ def _pad(op: Op, x: Value, padding: Value) -> At:
             if isinstance(k, int) and not (0 <= k < n * step and k % step == 0):
                 return padding.at(())
             inner.append(k // step)
-            tests += [] if isinstance(k, int) else [f"{k} >= 0 && {k} < {n * step} && {k % step} == 0"]
+            tests += (
+                [] if isinstance(k, int) else [f"{k} >= 0 && {k} < {n * step} && {k % step} == 0"]
+            )
         if not tests or not x.size:
             return x.at(tuple(inner)) if x.size else padding.at(())
         return f"({' && '.join(tests)} ? {text(x.at(tuple(inner)))} : {text(padding.at(()))})"
@@ -118,7 +124,11 @@ def _dynamic_slice(op: Op, x: Value, *starts: Value) -> At:
 
 
 def in_table(
-    layout: tuple[Sequence[int], ...], table: Value, starts: Value, part: Sequence[int], index: Index
+    layout: tuple[Sequence[int], ...],
+    table: Value,
+    starts: Value,
+    part: Sequence[int],
+    index: Index,
 ) -> tuple[Index, str]:
     """Where an element of a gather or a scatter lies, and the test that its window is inside.
 
@@ -134,7 +144,9 @@ def in_table(
         start, highest = starts.at((*which, k)), table.shape[axis] - lengths.get(axis, 1)
         place[axis] = place.get(axis, 0) + clamped(start, highest)
         tests.append(is_within(start, highest))
-    return tuple(place.get(axis, 0) for axis in range(len(table.shape))), " && ".join(tests) or "true"
+    return tuple(place.get(axis, 0) for axis in range(len(table.shape))), " && ".join(
+        tests
+    ) or "true"
 
 
 def _gather(op: Op, table: Value, starts: Value) -> At:

@@ -1,7 +1,7 @@
 """The whole body of a kernel, and the layout of the arrays that it reads and writes.
 
-Every input and result lies in a table of reals or one of integers, with a column for each member. So
-neighbouring threads touch neighbouring addresses. What all members share lies in two more tables.
+Every input and result lies in a table of reals or one of integers, with a column for each member,
+so neighbouring threads touch neighbouring addresses. What members share lies in two more tables.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._tracing.jaxprs import Program, Shaped
 from .arithmetic import PRELUDE
-from .text import Index, Position, Untranslatable, flat, type_name
+from .text import Position, Untranslatable, flat, type_name
 from .translate import Translator
 from .writer import At, Buffer, Value
 
@@ -53,7 +53,9 @@ def source_of(program: Program, shared: Sequence[bool]) -> Source:
             homes[value.buffer] = place  # it is written where it belongs from the start
         else:
             for index in out.each(value.shape):
-                out.put(Value(value.shape, value.dtype, _reader(place, value)), index, value.at(index))
+                out.put(
+                    Value(value.shape, value.dtype, _reader(place, value)), index, value.at(index)
+                )
     tables = [f"static {text.replace('@', name)}" for text, name in out.tables.items()]
     members = "const long long members = out_reals.shape[1];"
     lines = [PRELUDE, members, *tables, *_declarations(out.buffers, homes), *out.lines]
@@ -74,7 +76,10 @@ def _places(values: Sequence[Shaped], owners: Sequence[str]) -> list[Place]:
     ends, places = collections.Counter[str](), []
     for value, owner in zip(values, owners, strict=True):
         type_name(value.dtype)  # refuses those that C lacks
-        table, size = f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}", math.prod(value.shape)
+        table, size = (
+            f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}",
+            math.prod(value.shape),
+        )
         places.append(Place(table, ends[table], size))
         ends[table] += size
     return places

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax import lax
 
-from ..._tracing.jaxprs import Op, Var
+from ..._tracing.jaxprs import Op
 from .arithmetic import applied
-from .movement import corner, in_table, replaced, shifted, without
+from .movement import corner, in_table, replaced, shifted
 from .text import Element, Index, Position, Unknown, text, type_name
 from .writer import Value, Writer
 
@@ -21,8 +21,10 @@ def _neutral(name: str, dtype: np.dtype) -> Element:
     if name in ("add", "mul", "or", "xor"):
         return dtype.type(name == "mul")
     if name == "and" or dtype.kind == "b":
-        return np.array(0 if name == "max" else -1).astype(dtype)[()]
-    low, high = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        return dtype.type(0) if name == "max" else ~dtype.type(0)
+    low, high = (
+        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
     return dtype.type(low if name == "max" else high)
 
 
@@ -75,7 +77,9 @@ def _product(out: Writer, op: Op, *operands: Value) -> list[Value]:
     def at(index: Index) -> Element:
         def factor(k: int, inner: Index) -> str:
             free, x = index[first:] if k else index[shared:first], operands[k]
-            place = _merged(len(x.shape), (summed[k], inner), (batch[k], index[:shared]), ((), free))
+            place = _merged(
+                len(x.shape), (summed[k], inner), (batch[k], index[:shared]), ((), free)
+            )
             return f"({type_name(dtype)}){text(x.at(place))}"
 
         def term(inner: Index) -> Element:

@@ -96,4 +96,6 @@ def is_within(x: Element, highest: int) -> str:
 
 
 def as_element(position: Position, dtype: np.dtype) -> Element:
-    return dtype.type(position) if isinstance(position, int) else f"(({type_name(dtype)}){position})"
+    return (
+        dtype.type(position) if isinstance(position, int) else f"(({type_name(dtype)}){position})"
+    )

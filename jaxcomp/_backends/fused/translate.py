@@ -28,7 +28,7 @@ Free = frozenset[Buffer]  # that an operation may write to
 
 
 class Translator(Writer):
-    def run(self, program: Program, args: Sequence[Value], free: Free = Free()) -> list[Value]:
+    def run(self, program: Program, args: Sequence[Value], free: Free = frozenset()) -> list[Value]:
         values, first_own = dict(zip(program.inputs, args, strict=True)), len(self.buffers)
         atoms = [*program.outputs, *(x for op in program.ops for x in op.inputs)]
         uses = collections.Counter(x for x in atoms if isinstance(x, Var))
@@ -82,13 +82,15 @@ class Translator(Writer):
 
     def _element(self, op: Op, args: list[Value], number: int) -> At:
         def of_operands(index: Index) -> Element:
-            places = ([0 if n == 1 else i for i, n in zip(index, x.shape, strict=False)] for x in args)
+            places = (
+                [0 if n == 1 else i for i, n in zip(index, x.shape, strict=False)] for x in args
+            )
             return expression(op, [text(x.at(tuple(i))) for x, i in zip(args, places, strict=True)])
 
         if op.name in READS:
             return READS[op.name](op, *args)
         if op.name in PIECES:
-            return PIECES[op.name](op, *args, number)
+            return PIECES[op.name](op, args[0], number)
         if has_expression(op):
             return of_operands
         raise Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {op.line}"))
@@ -108,13 +110,13 @@ class Translator(Writer):
         which = self.let(args[0].dtype, text(args[0].at(())))
         branches: list[tuple[list[str], list[Value]]] = []
         for body in op.bodies:
-            with self.diverted(lines := []):
+            with self.diverted(lines := list[str]()):
                 branches.append((lines, self.run(body, args[1:], free)))
         targets: list[Value] = []
-        for results in zip(*(results for _, results in branches), strict=True):
+        for options in zip(*(results for _, results in branches), strict=True):
             unused = free - {x.buffer for x in targets}
-            kept = (x for x in results if x.buffer in unused and x.size > SMALL)
-            targets.append(next(kept, None) or self.blank(results[0]))
+            kept = (x for x in options if x.buffer in unused and x.size > SMALL)
+            targets.append(next(kept, None) or self.blank(options[0]))
         for k, (lines, results) in enumerate(branches):
             test = f"if ({which} <= {k})" if k < len(branches) - 1 else ""
             with self.block(f"{'else' if k else ''} {test}"):

@@ -47,7 +47,9 @@ class Value:
 
     @classmethod
     def of(cls, buffer: Buffer, shape: tuple[int, ...]) -> Value:
-        return cls(shape, buffer.dtype, lambda i: buffer[flat(i, shape)], frozenset([buffer]), buffer)
+        return cls(
+            shape, buffer.dtype, lambda i: buffer[flat(i, shape)], frozenset([buffer]), buffer
+        )
 
     @property
     def size(self) -> int:

@@ -35,7 +35,9 @@ class Options(TypedDict, total=False):
 
 
 # Any other option is None unless given, which leaves it out or takes a default below.
-_DEFAULTS = Options(dense=False, stops=(), events=(), controller="adaptive", progress=False, backend="auto")
+_DEFAULTS = Options(
+    dense=False, stops=(), events=(), controller="adaptive", progress=False, backend="auto"
+)
 DEFAULT_METHOD = compose(Dop853())
 DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 DEFAULT_MAX_STEPS = 1_000_000

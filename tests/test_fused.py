@@ -1,0 +1,177 @@
+"""The fused back end: on the CPU beside XLA's loop, and compiled for GPUs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from test_methods import heun
+
+import jaxcomp as jc
+from jaxcomp._backends import fused
+from jaxcomp._backends.fused.launch import kernel_of, launch, require_warp
+from jaxcomp._backends.fused.source import source_of
+from jaxcomp._tracing.jaxprs import trace
+
+EDGES = [0, -0.0, 1, -1, 0.5, -2.5, 1e-12, 30, 1e20, np.inf, -np.inf, np.nan]
+FUNCTIONS = "abs sign round floor exp expm1 log1p arcsinh arccosh arctanh tanh cbrt isfinite"
+
+
+def arithmetic(x, i):
+    a, b = x[0], x[1]
+    pairs = [fn(a, b) for fn in (jnp.maximum, jnp.minimum, jnp.fmod, jnp.arctan2, jnp.less)]
+    pairs.append(jnp.searchsorted(jnp.sort(x[1:]), a))
+    integers = [a.astype(jnp.int32), i // 3, i % 3, i >> 1, i.astype(jnp.uint32) >> 3]
+    return [*pairs, *integers, 0 * a, a**3, a**-2, *(getattr(jnp, f)(a) for f in FUNCTIONS.split())]
+
+
+def movement(x, i, rows):
+    """Small arrays become scalars and large ones formulas, so it runs at both sizes."""
+    table = jnp.outer(jnp.arange(1.0, rows + 1), x[2:5])
+    padded = lax.pad(table[::-1], 7.0, [(1, -1, 1), (0, 2, 0)])
+    joined = jnp.vstack([table.T.reshape(-1, 3), jnp.tile(table[::2], (2, 1))])
+    written = table.at[i].set(0).at[jnp.array([0, 0, 2]) + i, 1].add(x[2:5])
+    sums = table.T @ written, jnp.cumsum(table, 0), table.max(0), table.argmin(1), table.sum()
+    taken = (
+        table[i],
+        jnp.take(table, i * np.arange(3), 0),
+        lax.dynamic_slice(joined, (i, i), (2, 2)),
+    )
+    return [padded, joined, written, table, *sums, *taken, *lax.top_k(x[:5], 2), jnp.argsort(x)]
+
+
+def loops(x, i):
+    """Carries that swap, that share an array, and that are read after a write."""
+
+    def step(k, carry):
+        a, b, kept = carry
+        new = lax.cond(k == i, lambda: b[::-1], lambda: b.at[k].add(a[k + 1]))
+        return new, a, kept + b[k]
+
+    table = x[2] * jnp.arange(200.0)
+    total, rows = lax.scan(lambda c, row: (c + row, c), x[3], x[2:], reverse=True)
+    return [*lax.fori_loop(0, i + 3, step, (table, table, x[4])), table, total, rows]
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [arithmetic, lambda x, i: movement(x, i, 4), lambda x, i: movement(x, i, 50), loops],
+    ids=["arithmetic", "small arrays", "large arrays", "loops"],
+)
+def test_the_translation_agrees_with_jax(fn):
+    pairs = np.stack(np.meshgrid(EDGES, EDGES), -1).reshape(-1, 2)
+    rng = np.random.default_rng(0)
+    x, i = np.c_[pairs, rng.normal(size=(len(pairs), 4))], rng.integers(-3, 6, len(pairs))
+    source = source_of(trace(fn, x[0], i[0]), [False, False])
+    found = jax.jit(lambda *xs: launch(source, xs, len(x)))(x, i)
+    for k, (ours, truth) in enumerate(zip(found, jax.jit(jax.vmap(fn))(x, i), strict=True)):
+        ours = ours.astype(truth.dtype).reshape(truth.shape)
+        np.testing.assert_allclose(ours, truth, rtol=1e-12, err_msg=f"result {k}")
+
+
+def growth(t, y, args):
+    """The second member blows up."""
+    rate, table = args
+    forcing = jnp.interp(t, np.linspace(0, 2, 9), table)
+    return jnp.array([rate * y[0] ** 2, forcing - jnp.where(y[1] > 0.8, 2, 1) * y[1] + 1.5])
+
+
+def solved(backend, rates=None, dtype=float, **options):
+    rates = np.array([0.1, 3, -1, np.nan], dtype) if rates is None else rates
+    args, y0 = (rates, np.linspace(0.5, 1, 9, dtype=dtype)), np.array([1, 0], dtype)
+    options |= {"in_axes": (None, (0, None)), "backend": backend, "max_steps": 2000}
+    return jc.ensemble(growth, (0, 2), y0, args, **options)
+
+
+SAVING = {
+    "saveat": np.linspace(2, 0, 90),
+    "save": lambda t, y, args: t * y,
+    "stops": [0.3],
+    "events": jc.Event(lambda t, y, args: y[1] - 0.9, jump=lambda t, y, args: y.at[1].set(0)),
+}
+SLOW = {"marks": pytest.mark.slow}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": jc.Tsit5(), **SAVING},
+        pytest.param({"method": jc.Tsit5(), "dtype": np.float32}, **SLOW),
+        pytest.param({"method": jc.RK4(), "dt": 0.05, "saveat": "steps"}, **SLOW),
+        pytest.param({"method": jc.compose(jc.Dop853()), **SAVING}, **SLOW),
+        pytest.param({"method": jc.compose(jc.Flow(heun, order=2)), "rtol": 1e-5}, **SLOW),
+        pytest.param({"method": jc.Taylor(8), **SAVING}, **SLOW),
+        pytest.param({"method": jc.compose(jc.RadauIIA(3)), "saveat": [0.1, 1]}, **SLOW),
+    ],
+    ids=lambda options: f"{options['method']} {' '.join(list(options)[1:2])}",
+)
+def test_the_back_ends_agree_failed_members_included(options):
+    ours, theirs = solved("fused", **options), solved("xla", **options)
+    assert ours.success.tolist() == theirs.success.tolist() == [True, False, True, False]
+    assert ours.status[3] == theirs.status[3] and ours.y.dtype == theirs.y.dtype
+    tolerance = 1e-4 if "dtype" in options or "rtol" in options else 1e-6
+    results = ((x.t, x.y, jax.tree.map(lambda x: x[::2], (x.ys, x.events))) for x in (ours, theirs))
+    for a, b in zip(*map(jax.tree.leaves, results), strict=True):
+        np.testing.assert_allclose(a, b, tolerance, tolerance)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_derivatives_by_own_and_shared_values(mode):
+    y0, ts = np.linspace(1, 2, 5), np.array([0.5, 1])
+
+    def total(y0, k):
+        options = {"method": jc.Tsit5(), "saveat": ts, "backend": "fused"}
+        return jc.ensemble(lambda t, y, k: -k * y, (0, 1), y0, k, **options).ys.sum()
+
+    by_y0, by_k = jax.jit(mode(total, (0, 1)))(y0, 1.0)
+    np.testing.assert_allclose(by_y0, np.exp(-ts).sum(), rtol=1e-7)
+    assert by_k == pytest.approx(-y0.sum() * (ts @ np.exp(-ts)), rel=1e-7)
+
+
+def transformed(t, y, args):
+    return jnp.fft.fft(y).real
+
+
+def test_what_cannot_be_translated_is_refused_by_name():
+    with pytest.raises(jc.UnsupportedOperationError, match="fused.*complex128.*test_fused.py"):
+        jc.solve(transformed, (0, 1), np.ones(4), backend="fused")
+    with pytest.raises(ValueError, match="backend must be"):
+        jc.solve(transformed, (0, 1), np.ones(4), backend="cuda")
+
+
+def lorenz(t, y, rho):
+    return jnp.array([10 * (y[1] - y[0]), y[0] * (rho - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
+
+
+def of_lorenz(rho, f=lorenz, **options):
+    return jc.ensemble(f, (0, 1), np.ones(3), rho, in_axes=(None, 0), **options)
+
+
+def lowered_for_cuda(fn):
+    return jax.jit(fn).trace(np.ones(100)).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda rho: of_lorenz(rho).y,
+        pytest.param(lambda rho: of_lorenz(rho, saveat=np.linspace(0, 1, 99)).ys, **SLOW),
+        pytest.param(jax.grad(lambda rho: of_lorenz(rho).y.sum()), **SLOW),
+    ],
+    ids=["solve", "saved", "gradient"],
+)
+def test_a_gpu_gets_kernels_and_no_loop(run, monkeypatch, tmp_path):
+    sources = []
+    monkeypatch.setattr(fused, "launch", lambda x, *rest: sources.append(x) or launch(x, *rest))
+    text = lowered_for_cuda(run)
+    assert "stablehlo.while" not in text and "custom_call" in text and sources
+    module = kernel_of(*sources[-1][:3]).module
+    made = require_warp().compile_aot_module(module, None, [80, 90], tmp_path, use_ptx=False)
+    assert [path.read_bytes()[:4] for path in made] == [b"\x7fELF"] * 2
+
+
+def test_a_gpu_gets_the_loop_where_the_kernel_cannot_serve():
+    assert "stablehlo.while" in lowered_for_cuda(lambda x: of_lorenz(x, transformed).y)
+    assert "stablehlo.while" in lowered_for_cuda(lambda x: of_lorenz(x, backend="xla").y)
+    exported = jax.export.export(jax.jit(lambda x: of_lorenz(x).y), platforms=["cuda"])
+    assert "stablehlo.while" in exported(np.ones(100)).mlir_module()
