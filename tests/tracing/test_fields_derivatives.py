@@ -52,6 +52,8 @@ def heron(x):
 
 
 def end_of(f, y0, **options):
+    """Derivatives stay composed only where the base has no estimate."""
+    options.setdefault("method", jc.compose(jc.RK4()))
     return lambda k: jc.solve(f, (0, 1), y0, k, **TIGHT, **options).y
 
 
