@@ -35,7 +35,7 @@ def improve(log_rates, damping, data):
     """One step for every start. A trial that fails is refused like one that fits worse."""
     residuals = observed(log_rates) - data
     # Members are independent, so one shift of all their rates gives all their Jacobians.
-    jacobians = jax.jacfwd(lambda shift: observed(log_rates + shift))(jnp.zeros(3))
+    jacobians = jax.jacfwd(lambda shift: observed(log_rates + shift[None]))(jnp.zeros(3))
     normal = jacobians.mT @ jacobians + damping[:, None, None] * jnp.eye(3)[None]
     step = jnp.linalg.solve(normal, jacobians.mT @ residuals[..., None])[..., 0]
     trial = log_rates - jnp.clip(step, -2, 2)

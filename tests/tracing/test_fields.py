@@ -14,7 +14,8 @@ from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
 
-solve = functools.partial(jc.solve, method=jc.compose(jc.Dop853()))
+composed_solve = functools.partial(jc.solve, method=jc.compose(jc.Dop853()))
+
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 RK4 = jc.compose(jc.RK4())
 
@@ -33,24 +34,24 @@ def by_scipy(f, t1, y0, args=None):
     ],
 )
 def test_closed_forms(f, y0, t1, expected):
-    assert solve(f, (0, t1), y0, **TIGHT).y == pytest.approx(expected, abs=2e-8)
+    assert composed_solve(f, (0, t1), y0, **TIGHT).y == pytest.approx(expected, abs=2e-8)
 
 
 def test_a_root_near_the_end_of_its_domain():
     def end(y0):
-        return solve(lambda t, y, _: -jnp.sqrt(y), (0, 1.9), y0, **TIGHT).y
+        return composed_solve(lambda t, y, _: -jnp.sqrt(y), (0, 1.9), y0, **TIGHT).y
 
     assert jax.jvp(end, (1.0,), (1.0,)) == pytest.approx((0.0025, 0.05), abs=1e-8)
 
 
 def test_a_real_state_with_a_complex_slope_is_an_error():
     with pytest.raises(TypeError, match="complex128.*float64"):
-        solve(lambda t, z, _: 1j * z, (0, 1), 1.0)
+        composed_solve(lambda t, z, _: 1j * z, (0, 1), 1.0)
 
 
 def test_no_way_round_a_pole():
     def solve(y0):
-        return solve(lambda t, y, _: y**2, (0, 1), y0, throw=False)
+        return composed_solve(lambda t, y, _: y**2, (0, 1), y0, throw=False)
 
     sol = jax.vmap(solve)(jnp.array([0.1, 2, -1]))
     np.testing.assert_allclose(sol.y, [1 / 9, np.nan, -0.5], rtol=1e-5)
@@ -58,13 +59,13 @@ def test_no_way_round_a_pole():
 
 
 def test_no_way_out_of_the_domain():
-    sol = solve(lambda t, y, _: -1 - jnp.sqrt(y), (0, 1), 1.0, throw=False)
+    sol = composed_solve(lambda t, y, _: -1 - jnp.sqrt(y), (0, 1), 1.0, throw=False)
     assert not sol.success
     assert sol.t == pytest.approx(2 - 2 * np.log(2), abs=1e-4)
 
 
 def test_overflow_off_the_axis_costs_rejected_steps_only():
-    sol = solve(lambda t, y, _: jnp.cos(3000 * t), (0, 2), 0.0, dt0=2, method=RK4, **TIGHT)
+    sol = composed_solve(lambda t, y, _: jnp.cos(3000 * t), (0, 2), 0.0, dt0=2, method=RK4, **TIGHT)
     assert sol.num_rejected > 0
     assert sol.y == pytest.approx(np.sin(6000) / 3000, abs=1e-7)
 
@@ -83,7 +84,7 @@ def test_smooth_fields_keep_the_composed_order():
         )
 
     y0 = np.array([1, -0.5, -1, 2, 2.0])
-    end = jax.jit(lambda dt: solve(f, (0, 1), y0, method=RK4, dt=dt).y)
+    end = jax.jit(lambda dt: composed_solve(f, (0, 1), y0, method=RK4, dt=dt).y)
     errors = np.abs(np.array([end(1 / 16), end(1 / 32)]) - by_scipy(f, 1, y0))
     assert np.all(np.log2(errors[0] / errors[1]) > 4.7)
 
@@ -95,7 +96,7 @@ def test_kinked_fields_meet_the_tolerance():
         return jnp.stack([y[1], table - drag / 4, jnp.sort(y)[1] - nn.relu(y[2]), jnp.abs(y[0])])
 
     y0 = np.array([1.5, 0, 0.2, 0])
-    sol = solve(f, (0, 10), y0, rtol=1e-8, atol=1e-8)
+    sol = composed_solve(f, (0, 10), y0, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(sol.y, by_scipy(f, 10, y0), rtol=0, atol=1e-6)
 
 
@@ -105,7 +106,9 @@ def test_the_fallback_meets_the_tolerance():
         return jnp.stack([y[1], -y[0] * (high - low)])
 
     y0 = np.array([2.0, 0])
-    np.testing.assert_allclose(solve(f, (0, 5), y0, **TIGHT).y, by_scipy(f, 5, y0), atol=5e-9)
+    np.testing.assert_allclose(
+        composed_solve(f, (0, 5), y0, **TIGHT).y, by_scipy(f, 5, y0), atol=5e-9
+    )
 
 
 @pytest.mark.slow
@@ -117,7 +120,7 @@ def test_neural_ode():
         return model(y)
 
     def loss(model):
-        return jnp.sum(solve(f, (0, 2), y0, model, method=RK4, **TIGHT).y ** 2)
+        return jnp.sum(composed_solve(f, (0, 2), y0, model, method=RK4, **TIGHT).y ** 2)
 
     def shifted(h):
         moved = eqx.apply_updates(model, jax.tree.map(lambda g: h * g, gradient))
@@ -139,7 +142,7 @@ def test_spectral_burgers_against_cole_and_hopf():
     def f(t, u, _):
         return jnp.fft.irfft(-0.5j * k * jnp.fft.rfft(u**2) - viscosity * k**2 * jnp.fft.rfft(u))
 
-    sol = solve(f, (0, 1), exact(0), **TIGHT)
+    sol = composed_solve(f, (0, 1), exact(0), **TIGHT)
     np.testing.assert_allclose(sol.y, exact(1), atol=1e-9)
 
 
@@ -150,7 +153,7 @@ def test_schroedinger_soliton_keeps_its_norm():
         return 1j * (jnp.fft.ifft(-(k**2) / 2 * jnp.fft.fft(psi)) + jnp.abs(psi) ** 2 * psi)
 
     psi0 = 1 / np.cosh(x) + 0j
-    psi = solve(f, (0, 1), psi0, **TIGHT).y
+    psi = composed_solve(f, (0, 1), psi0, **TIGHT).y
     assert np.linalg.norm(psi) == pytest.approx(np.linalg.norm(psi0), rel=1e-10)
     np.testing.assert_allclose(psi, psi0 * np.exp(0.5j), atol=1e-7)
 
@@ -162,7 +165,7 @@ def test_prints_checks_and_random_keys():
         jax.debug.callback(seen.append, y)
         return -eqx.error_if(y, y > 2, "y grew") * jax.random.uniform(key)
 
-    sol = solve(f, (0, 1), 1.0, key, **TIGHT)
+    sol = composed_solve(f, (0, 1), 1.0, key, **TIGHT)
     jax.effects_barrier()
     assert sol.y == pytest.approx(np.exp(-jax.random.uniform(key)), rel=1e-9)
     assert seen and all(np.isrealobj(y) for y in seen)
@@ -184,5 +187,7 @@ def test_a_refusal_names_the_operation_the_line_and_a_way_out(fn, name):
     line = inspect.getsourcelines(fn)[1] + 1
     message = rf"`{name}.*test_fields.py:{line}\b.*Dop853"
     with pytest.raises(jc.UnsupportedOperationError, match=message):
-        solve(f, (0, 1), 1.0)
-    assert solve(f, (0, 1), 1.0, method=jc.Dop853()).y == pytest.approx(np.exp(-1), rel=1e-5)
+        composed_solve(f, (0, 1), 1.0)
+    assert composed_solve(f, (0, 1), 1.0, method=jc.Dop853()).y == pytest.approx(
+        np.exp(-1), rel=1e-5
+    )
