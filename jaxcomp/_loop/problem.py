@@ -99,6 +99,7 @@ class Problem(eqx.Module):
     derivative_order: int = eqx.field(static=True, default=0)
     has_fast_loops: bool = eqx.field(static=True, default=False)  # for the back end to say
     unrolls: bool = eqx.field(static=True, default=False)  # likewise; see `Field`
+    has_spare_memory: bool = eqx.field(static=True, default=True)  # likewise, for checkpoints
     follows_timetable: bool = eqx.field(static=True, default=False)  # for the task to say
     tape_length: int = eqx.field(static=True, default=0)  # of first steps, kept for a reverse pass
 

@@ -18,7 +18,8 @@ __all__ = ["Untranslatable", "is_installed", "require_warp", "run_fused", "trans
 
 
 def translated(task: Task) -> Source:
-    task = task.replace(problem=task.problem.replace(unrolls=True), stop_flag=None)
+    problem = task.problem.replace(unrolls=True, has_spare_memory=False)
+    task = task.replace(problem=problem, stop_flag=None)
     leaves, structure = jax.tree.flatten(task)
 
     def one_member(*leaves: Array) -> list[Array]:

@@ -67,8 +67,10 @@ def _converted(op: Op, x: str) -> str:
     old, new = op.inputs[0].dtype, op.outputs[0].dtype
     if old.kind != "f" or new.kind not in "iu":
         return x
-    low, high = (text(new.type(bound)) for bound in (np.iinfo(new).min, np.iinfo(new).max))
-    return f"{x} != {x} ? 0 : {x} <= {low} ? {low} : {x} >= {high} ? {high} : ({type_name(new)}){x}"
+    limits = np.iinfo(new).min, np.iinfo(new).max
+    (low, high), (lowest, highest) = ([text(kind.type(x)) for x in limits] for kind in (old, new))
+    within = f"{x} <= {low} ? {lowest} : {x} >= {high} ? {highest} : ({type_name(new)}){x}"
+    return f"{x} != {x} ? 0 : {within}"
 
 
 def _selected(op: Op, which: str, *cases: str) -> str:
