@@ -44,7 +44,7 @@ def ring(t, y, force):
 
 def sizes():
     methods = {
-        "compose(Dop853)": None,
+        "compose(Dop853)": jc.compose(jc.Dop853()),
         "compose(RK4)": jc.compose(jc.RK4()),
         "Dop853": jc.Dop853(),
         "Tsit5": jc.Tsit5(),

@@ -17,26 +17,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._composition.auto import Alternating
-from .._composition.stability import stability_limit
 from .._control.adaptive import Adaptive
-from .._control.prescribed import Replay
 from .._loop.loop import integrate
-from .._loop.problem import HandOver, Primal, Problem, leaves_at, numbered, with_leaves
+from .._loop.problem import Primal, Problem, leaves_at, numbered, with_leaves
 from .._loop.saving import FlatSolution, Trajectory
 from .._loop.status import Status
-from .._methods.method import Method
-from .._tracing.dataflow import reads, sliced
-from .._tracing.function import Function
 from .._tracing.rewrites.domains import with_tolerant_edges
-from .._tracing.rewrites.switches import has_kinks
 from .._types import PyTree
 from .adjoint import has_adjoint, pull_back_adjoint
+from .preparation import for_derivatives, may_follow_timetable
 from .reverse import pull_back
-from .survey import may_be_vertical, survey
+from .survey import survey
 
-# Derivatives may need more steps than the solution, and an equilibrium needs next to none.
-_EXTRA_STEPS = 1_000_000
 # Shared parameters up to this size get a cotangent in each lane, to be summed once at the end.
 _MAX_SPREAD = 64
 
@@ -60,14 +52,17 @@ class Task(eqx.Module):
 def run_task(task: Task, lanes: int) -> PyTree:
     """A `FlatSolution`, the derivative of its trajectory, or the cotangents of `pulled`."""
     problem, directions = task.problem, task.directions
-    problem = problem.replace(follows_timetable=_may_follow_timetable(task))
+    problem = problem.replace(follows_timetable=may_follow_timetable(problem, task.probed))
     if task.probed is None:
         return integrate(_with_tolerant_edges(_in_all_lanes(problem, lanes)))
     order = max(1, len(directions) + bool(task.pulled))
 
+    places: PyTree = numbered(problem)
+    has_moving_saves = places.save_times is not None and places.save_times.ts in task.probed
+
     def prepared(given: Problem) -> Problem:
         problem = _with_tolerant_edges(_in_all_lanes(given, lanes))
-        return _for_derivatives(problem, order, _needs_slopes(task))
+        return for_derivatives(problem, order, has_moving_saves)
 
     # Positions are those among the leaves of the problem as it was given, unless moved.
     frozen = prepared(lax.stop_gradient(problem))
@@ -94,31 +89,6 @@ def run_task(task: Task, lanes: int) -> PyTree:
             asked = jnp.any(entries & (change != 0), axis=tuple(range(change.ndim - 1)))
             results = jax.tree.map(functools.partial(_void, mask=asked), results)
     return results
-
-
-def _may_follow_timetable(task: Task) -> bool:
-    """A knot has no derivative, and stored steps are replayed for derivatives of any kind."""
-    problem, switches = task.problem, task.problem.switches
-    if switches is None or not switches.has_timetable or problem.roots:
-        return False
-    if not isinstance(problem.control, Adaptive):
-        return False
-    if task.probed is None:
-        return True
-    places: PyTree = numbered(problem)
-    checks, positions = switches.checks.program, places.switches.checks.params
-    params = checks.inputs[len(checks.inputs) - len(positions) :]
-    moved = {x for x, position in zip(params, positions, strict=True) if position in task.probed}
-    is_moved = any(reads(op.inputs, moved) for op in sliced(checks, checks.outputs).ops)
-    return not (is_moved or problem.stores_steps)
-
-
-def _needs_slopes(task: Task) -> bool:
-    """Whether a time at which the interpolant is read has a derivative."""
-    places: PyTree = numbered(task.problem)
-    has_moving_saves = places.save_times is not None and places.save_times.ts in (task.probed or ())
-    follows_timetable = _may_follow_timetable(task)
-    return has_moving_saves or (task.problem.has_roots and not follows_timetable)
 
 
 def _void(x: Array, mask: Array | None) -> Array:
@@ -151,40 +121,6 @@ def _moved(old: Problem, new: Problem, position: int) -> int:
     """Where a leaf stands once the field, which comes first, has gained parameters."""
     before, after = len(old.field.params), len(new.field.params)
     return position if position < before else position + after - before
-
-
-def _for_derivatives(problem: Problem, order: int, needs_slopes: bool) -> Problem:
-    def is_function(x: object) -> bool:
-        return isinstance(x, Function)
-
-    problem = jax.tree.map(
-        lambda x: x.for_derivatives() if is_function(x) else x, problem, is_leaf=is_function
-    )
-    problem = problem.replace(derivative_order=order)
-    if isinstance(problem.control, Adaptive):
-        is_rough = has_kinks(problem.field_in(problem.free_modes())) or may_be_vertical(problem)
-        control = dataclasses.replace(
-            problem.control, has_rough_tangent=is_rough or problem.has_roots
-        )
-        problem = problem.replace(control=control)
-    if problem.primal is None:
-        return problem
-    problem = problem.replace(max_steps=jnp.minimum(problem.max_steps, 2**27) * 4 + _EXTRA_STEPS)
-    assert problem.primal is not None
-    if problem.primal.step_ends is not None:
-        return problem.replace(control=Replay(problem.primal.step_ends, problem.control))
-    return _with_method(problem, problem.method.for_derivatives(needs_slopes))
-
-
-def _with_method(problem: Problem, method: Method) -> Problem:
-    """Only adaptive steps leave a choice. Others must give the derivative of the steps taken."""
-    control, hand_over = problem.control, problem.hand_over
-    if not isinstance(control, Adaptive) or method.estimate_order is None:
-        return problem
-    if hand_over is not None and isinstance(method, Alternating):
-        hand_over = HandOver(hand_over.least_steps, stability_limit(method.explicit))
-    control = dataclasses.replace(control, estimate_order=method.estimate_order)
-    return problem.replace(method=method, control=control, hand_over=hand_over)
 
 
 def _vouched(solution: FlatSolution, primal: Primal) -> Trajectory:

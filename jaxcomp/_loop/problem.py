@@ -145,6 +145,11 @@ class Problem(eqx.Module):
         unrolls = self.unrolls or (False if is_tiny and self.derivative_order else None)
         return Field(self.field, modes[:count], self.stop_times[-1], self.has_fast_loops, unrolls)
 
+    @property
+    def free_field(self) -> Field:
+        """With no switch held."""
+        return self.field_in(self.free_modes())
+
     def free_modes(self) -> Array:
         return jnp.full((self.num_modes, *self.t0.shape), jnp.nan, self.t0.dtype)
 

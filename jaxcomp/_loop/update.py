@@ -19,7 +19,7 @@ from .status import RUNNING, Status
 def first_state(problem: Problem, probe: Probe | None) -> State:
     frozen = lax.stop_gradient(problem)
     t, y = frozen.t0, frozen.y0
-    slope = frozen.field_in(problem.free_modes())(t, y)
+    slope = frozen.free_field(t, y)
     event_state = watching.start(frozen, t, y, slope)
     finite = jnp.all(jnp.isfinite(y) & jnp.isfinite(slope), axis=0)
     zero = jnp.zeros(t.shape, jnp.int32)

@@ -6,6 +6,7 @@ that a forward step has given.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -21,7 +22,6 @@ from ..._loop.status import RUNNING, Status
 from ..._loop.update import first_state
 from ..._methods.runge_kutta import ExplicitRungeKutta
 from ..._tracing.cost import work_of
-from ..._tracing.field import Field
 from ..._tracing.lanes import select, where_needed
 from ..._tracing.rewrites.switches import has_kinks
 from ..._tracing.rows import read_rows, with_rows
@@ -51,18 +51,20 @@ _MEMORY = 1 << 20  # for checkpoints; filling more would show in the time of a s
 
 def has_adjoint(problem: Problem) -> bool:
     """Whether the problem is smooth between known times, and its method an explicit pair."""
-    is_costly = work_of(problem.field.program) > _COSTLY
+    is_costly = _is_costly(problem)
     saves = 0 if problem.save_times is None else len(problem.save_times.ts)
     return (
         isinstance(problem.control, Adaptive)
         and isinstance(problem.method, ExplicitRungeKutta)
         and not (problem.has_roots or problem.events or problem.stores_steps)
         and not may_be_vertical(problem)
-        and (
-            is_costly or not has_kinks(Field(problem.field, problem.t0))
-        )  # a probe sees them better
+        and (is_costly or not has_kinks(problem.free_field))  # a probe sees them better
         and saves <= (_MAX_SAVES_IF_COSTLY if is_costly else _MAX_SAVES)
     )
+
+
+def _is_costly(problem: Problem) -> bool:
+    return work_of(problem.field.program) > _COSTLY
 
 
 def tape_length(problem: Problem) -> int:
@@ -70,7 +72,8 @@ def tape_length(problem: Problem) -> int:
 
     Every member has its own, so it is kept only where one evaluation outweighs it, as in a network.
     """
-    is_worthwhile = work_of(problem.field.program) > _TAPE * problem.field.size
+    outweighs = work_of(problem.field.program) > _TAPE * problem.field.size
+    is_worthwhile = outweighs and _is_costly(problem)
     return _TAPE if is_worthwhile and problem.switches is None and has_adjoint(problem) else 0
 
 
@@ -112,7 +115,7 @@ def _keeps_rates(problem: Problem) -> bool:
     """Nothing may jump between steps, and a sum over lanes cannot be rescaled for each."""
     assert isinstance(problem.method, ExplicitRungeKutta)
     is_smooth = problem.save_times is None and problem.switches is None
-    is_worthwhile = work_of(problem.field.program) > _COSTLY and len(problem.t0) == 1
+    is_worthwhile = _is_costly(problem) and len(problem.t0) == 1
     return is_worthwhile and is_smooth and problem.method.tableau.ends_at_result
 
 
@@ -150,10 +153,8 @@ def _is_unfinished(problem: Problem, start: State, t: Time, found: Cotangents) -
 
 def _across(pullback: Pullback, stretch: Stretch, adjoint: Adjoint, by_save_times: bool) -> Adjoint:
     problem, (start, t_end, y_end) = stand_in(pullback, stretch.live, stretch[:3])
-    pullback, stretch = (
-        pullback._replace(problem=problem),
-        Stretch(start, t_end, y_end, stretch.live),
-    )
+    pullback = pullback._replace(problem=problem)
+    stretch = Stretch(start, t_end, y_end, stretch.live)
     field = problem.field_in(start.events.held_modes)
 
     def going(t: Time, adjoint: Adjoint) -> Mask:
@@ -174,7 +175,7 @@ def _across(pullback: Pullback, stretch: Stretch, adjoint: Adjoint, by_save_time
         previous = read_rows(problem.save_times.ts, found.pending_saves - 1)
         goal = jnp.where(is_in_step(problem, start, found.pending_saves), previous, start.t)
         adjoint, lanes = adjoint._replace(found=found), lanes & (goal != t)
-        step = lambda: attempt(pullback, stretch, lanes, t, y, goal, adjoint)  # noqa: E731
+        step = functools.partial(attempt, pullback, stretch, lanes, t, y, goal, adjoint)
         return lax.cond(jnp.any(lanes), step, lambda: (t, adjoint))
 
     _, adjoint = interrupt.while_loop(lambda c: jnp.any(going(*c)), go_back, (t_end, adjoint))

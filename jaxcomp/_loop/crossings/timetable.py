@@ -36,7 +36,7 @@ def _interval_from(problem: Problem, t: Time, y: FlatState) -> Interval:
     direction, eps = problem.direction, jnp.finfo(t.dtype).eps
     left = jnp.abs(problem.stop_times[-1] - t)
     # At t = 0 the spacing of times says nothing about the round-off in a margin.
-    spacing = 0.6 * eps * jnp.abs(t) + eps**2 * jnp.minimum(left, 1)
+    spacing = 0.6 * eps * jnp.abs(t) + eps**2 * jnp.minimum(left, 1) + jnp.finfo(t.dtype).tiny
 
     def look(carry: tuple[Interval, Array, Mask]) -> tuple[Interval, Array, Mask]:
         interval, gap, is_looking = carry
