@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import itertools
 import os
@@ -22,6 +23,28 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--sample", type=int, metavar="N", help="run one in N of each file's tests")
+    parser.addoption("--backend", choices=["fused", "gpu-loop"], help="in place of the CPU's loop")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def backend(request):
+    from backends import running_on
+
+    name = request.config.getoption("backend")
+    with running_on(name) if name else contextlib.nullcontext():
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    from jaxcomp._backends.fused import Untranslatable
+
+    try:
+        return (yield)
+    except Untranslatable as refusal:
+        if item.config.getoption("backend") != "fused":
+            raise
+        pytest.skip(str(refusal))
 
 
 @pytest.hookimpl(trylast=True)  # after the selection by markers

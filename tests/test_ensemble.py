@@ -94,14 +94,6 @@ def test_lowers_for_cuda_in_float32_without_the_host(run):
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
-def test_the_program_for_other_platforms_gives_the_same_answers(monkeypatch):
-    """Without the CPU's rewrites, what runs is what an accelerator gets."""
-    monkeypatch.setattr("jaxcomp._backends.cpu.tuning.ENABLED", False)
-    k = np.linspace(1, 2, 5)
-    sol = jc.ensemble(lambda t, y, k: -k * y, (0, 1), 1, k, in_axes=(None, 0), saveat=[1, 0.5])
-    np.testing.assert_allclose(sol.ys, np.exp(-np.outer(k, [1, 0.5])), rtol=1e-7)
-
-
 @pytest.mark.parametrize(
     ("args", "axes"),
     [

@@ -155,8 +155,8 @@ def lowered_for_cuda(fn):
     "run",
     [
         lambda rho: of_lorenz(rho).y,
-        pytest.param(lambda rho: of_lorenz(rho, saveat=np.linspace(0, 1, 99)).ys, **SLOW),
-        pytest.param(jax.grad(lambda rho: of_lorenz(rho).y.sum()), **SLOW),
+        lambda rho: of_lorenz(rho, saveat=np.linspace(0, 1, 99)).ys,
+        jax.grad(lambda rho: of_lorenz(rho).y.sum()),
     ],
     ids=["solve", "saved", "gradient"],
 )

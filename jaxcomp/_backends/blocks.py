@@ -46,6 +46,16 @@ def run_in_blocks(task: Task, lanes: int) -> PyTree:
         return lax.scan(run_block, results, jnp.arange(blocks, dtype=jnp.int32), reverse=True)[0]
 
 
+def run_rewritten(task: Task, lanes: int, rewrite: Callable[..., list[Array]]) -> PyTree:
+    """By way of `rewrite(fn, *arrays)`, which calls `fn` in a form that suits some device."""
+    leaves, structure = jax.tree.flatten(task)
+
+    def run(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(run_in_blocks(jax.tree.unflatten(structure, leaves), lanes))
+
+    return jax.tree.unflatten(jax.tree.structure(result_shapes(task)), rewrite(run, *leaves))
+
+
 def _report_blocks(
     report: Callable[[Array], None], done: Array | int, blocks: int, status: Array
 ) -> None:

@@ -81,17 +81,22 @@ def _abstract(*types: ShapedArray, structure: PyTreeDef) -> list[ShapedArray]:
     return [type_like(types[0], x.shape, x.dtype) for x in shapes]
 
 
+def _runner(of_platform: Backend, asked: str, is_exported: bool) -> Callable[[Task], PyTree]:
+    if asked == "fused":
+        return run_fused
+    if of_platform is CUDA and (asked == "xla" or is_exported):  # a kernel dies with its process
+        return XLA.run
+    return of_platform.run
+
+
 def _lower(
     backend: Backend, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
 ) -> Sequence[ir.Value]:
-    if backend is CUDA and context.module_context.lowering_parameters.for_export:
-        backend = XLA  # a kernel lives only in this process
+    is_exported = context.module_context.lowering_parameters.for_export
 
     def run(*leaves: Array) -> list[Array]:
         task = structure.unflatten(leaves)
-        return jax.tree.leaves(
-            (run_fused if task.problem.backend == "fused" else backend.run)(task)
-        )
+        return jax.tree.leaves(_runner(backend, task.problem.backend, is_exported)(task))
 
     # One device's program need not know which of its values differ on the others.
     types = cast(Sequence[ShapedArray], context.avals_in)

@@ -1,20 +1,33 @@
-"""The loop as it stands, in blocks large enough to fill an accelerator."""
+"""XLA's loop, in blocks large enough to fill an accelerator."""
 
 from __future__ import annotations
 
+import functools
+
+from jax import lax
+
 from .._derivatives.tasks import Task
+from .._loop.problem import Target
+from .._tracing.cost import work_of
 from .._types import PyTree
 from .backend import Backend, count_members
-from .blocks import run_in_blocks
+from .blocks import run_in_blocks, run_rewritten
+from .rows import in_rows
 
 _BLOCK = 1 << 22  # components
+_MAX_WORK_IN_ROWS = 2000
 
 
 def _run(task: Task) -> PyTree:
-    members = max(1, count_members(task))
+    members, field = max(1, count_members(task)), task.problem.field
     most = max(1, _BLOCK // max(1, task.problem.y0.shape[-1]))
     blocks = -(-members // most)
-    return run_in_blocks(task, lanes=-(-members // blocks))
+    lanes = -(-members // blocks)
+    # XLA would spend seconds on folding a constant y0, for every lane in turn.
+    task = task.replace(problem=task.problem.replace(y0=lax.optimization_barrier(task.problem.y0)))
+    if not field.is_scalar or work_of(field.program) > _MAX_WORK_IN_ROWS:
+        return run_in_blocks(task, lanes)
+    return run_rewritten(task.on(Target(unrolls=True)), lanes, functools.partial(in_rows, lanes))
 
 
 XLA = Backend(None, _run)

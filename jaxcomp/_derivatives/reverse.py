@@ -50,7 +50,7 @@ def pull_back(
         _first(problem, probe),
         lambda last: seed(pullback, last[0]),
         lambda carry, later, found: _retreat(pullback, carry[0], later[1], found),
-        _MEMORY if problem.has_spare_memory else 0,
+        _MEMORY if problem.target.has_spare_memory else 0,
     )
     return gathered(pullback, found, positions)
 

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from .._control.adaptive import Adaptive
 from .._loop.loop import integrate
-from .._loop.problem import Primal, Problem, leaves_at, numbered, with_leaves
+from .._loop.problem import Primal, Problem, Target, leaves_at, numbered, with_leaves
 from .._loop.saving import FlatSolution, Trajectory
 from .._loop.status import Status
 from .._tracing.rewrites.domains import with_tolerant_edges
@@ -47,6 +47,9 @@ class Task(eqx.Module):
 
     def replace(self, **changes: PyTree) -> Task:
         return dataclasses.replace(self, **changes)
+
+    def on(self, target: Target) -> Task:
+        return self.replace(problem=self.problem.replace(target=target))
 
 
 def run_task(task: Task, lanes: int) -> PyTree:

@@ -15,11 +15,11 @@ from .._tracing.cost import per_program, work_of, work_of_products
 from .._tracing.interpreter import is_inexact
 from .._tracing.jaxprs import Op, Program
 from .._tracing.primitives import ELEMENTWISE, TRANSCENDENTAL
+from .._tracing.rewrites.scalars import MAX_STATE
 from .inputs.arrays import known
 from .inputs.options import DEFAULT_METHOD
 from .inputs.request import Request
 
-_MAX_SMALL = 16  # numbers in the state
 _MAX_SMALL_PRODUCTS = 64  # in the units of `work_of`: a matrix of 16 by 16
 _WORK_OF_FUNCTION = 20  # one sine or exponential, in the same units
 _LOOSE = 1e-6  # from this tolerance up, order 5 beats order 8 on a large state
@@ -66,7 +66,7 @@ def _ruled_by(field: Program) -> _Ruled:
         return _Ruled.KNOTS
     if work_of_products(field) > _MAX_SMALL_PRODUCTS:
         return _Ruled.PRODUCTS
-    if field.inputs[1].size > _MAX_SMALL:
+    if field.inputs[1].size > MAX_STATE:
         return _Ruled.SIZE
     functions = sum(op.outputs[0].size for op in ops if op.name in TRANSCENDENTAL)
     if _WORK_OF_FUNCTION * functions > work_of(field) or not all(map(_has_rule, ops)):

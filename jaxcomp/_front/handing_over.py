@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 
 from .._backends.calls.modes import is_plain_call
 from .._backends.cpu.kernels import ENABLED
+from .._backends.fused import Untranslatable
 from .._composition.auto import STIFF_METHOD, Auto, alternating
 from .._composition.composed import Composed
 from .._loop.status import Status
@@ -63,7 +65,10 @@ def handing_over(
     is_early = not solution.status.ndim and solution.num_steps < _EARLY
     try:
         solution = run_by(STIFF_METHOD if is_early else _either(explicit), least_steps)
-    except UnsupportedOperationError:
+    except UnsupportedOperationError as refusal:
+        if isinstance(refusal, Untranslatable):
+            note = f"The problem is stiff, but {explicit} goes on with it. For the stiff method,"
+            warnings.warn(f"{note} {refusal}", stacklevel=2)
         return run_by(explicit, float(request.max_steps))
     if solution.status.ndim or solution.success:
         return solution

@@ -74,6 +74,14 @@ class Primal(NamedTuple):
     tape: tuple[Array, Array] | None
 
 
+class Target(NamedTuple):
+    """What a back end says about itself."""
+
+    has_fast_loops: bool = False  # see `Field`
+    unrolls: bool = False  # likewise
+    has_spare_memory: bool = True  # for checkpoints
+
+
 class Problem(eqx.Module):
     field: Function
     switches: Switches | None
@@ -97,9 +105,7 @@ class Problem(eqx.Module):
     backend: str = eqx.field(static=True)  # as the user asked for it
     primal: Primal | None = None
     derivative_order: int = eqx.field(static=True, default=0)
-    has_fast_loops: bool = eqx.field(static=True, default=False)  # for the back end to say
-    unrolls: bool = eqx.field(static=True, default=False)  # likewise; see `Field`
-    has_spare_memory: bool = eqx.field(static=True, default=True)  # likewise, for checkpoints
+    target: Target = eqx.field(static=True, default=Target())
     follows_timetable: bool = eqx.field(static=True, default=False)  # for the task to say
     tape_length: int = eqx.field(static=True, default=0)  # of first steps, kept for a reverse pass
 
@@ -142,8 +148,9 @@ class Problem(eqx.Module):
         count = self.switches.num_modes if self.switches else 0
         # On a CPU, compiling a tiny derivative outweighs its runs.
         is_tiny = self.field.is_scalar and self.t0.shape == (1,)
-        unrolls = self.unrolls or (False if is_tiny and self.derivative_order else None)
-        return Field(self.field, modes[:count], self.stop_times[-1], self.has_fast_loops, unrolls)
+        unrolls = self.target.unrolls or (False if is_tiny and self.derivative_order else None)
+        abilities = self.target.has_fast_loops, unrolls
+        return Field(self.field, modes[:count], self.stop_times[-1], *abilities)
 
     @property
     def free_field(self) -> Field:

@@ -5,14 +5,11 @@ Nothing here changes what is computed, beyond the last bits of some elementary f
 
 from __future__ import annotations
 
-import jax
-from jax import Array
-
 from ..._derivatives.tasks import Task
-from ..._loop.problem import Problem
+from ..._loop.problem import Problem, Target
 from ..._types import PyTree
-from ..backend import Backend, result_shapes
-from ..blocks import run_in_blocks
+from ..backend import Backend
+from ..blocks import run_rewritten
 from .kernels import ENABLED
 from .tuning import tuned_for_cpu
 
@@ -21,13 +18,8 @@ _BLOCK = 1 << 14  # components in a block of a field that works on whole arrays
 
 
 def _run(task: Task) -> PyTree:
-    task = task.replace(problem=task.problem.replace(has_fast_loops=ENABLED))
-    (leaves, structure), lanes = jax.tree.flatten(task), _lanes(task.problem)
-
-    def run(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(run_in_blocks(jax.tree.unflatten(structure, leaves), lanes))
-
-    return jax.tree.unflatten(jax.tree.structure(result_shapes(task)), tuned_for_cpu(run, *leaves))
+    task = task.on(Target(has_fast_loops=ENABLED))
+    return run_rewritten(task, _lanes(task.problem), tuned_for_cpu)
 
 
 def _lanes(problem: Problem) -> int:

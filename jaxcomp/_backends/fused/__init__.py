@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._derivatives.tasks import Task, run_task
+from ..._loop.problem import Target
 from ..._tracing.jaxprs import trace
 from ..._types import PyTree
 from ..backend import count_members, result_shapes
@@ -18,8 +19,7 @@ __all__ = ["Untranslatable", "is_installed", "require_warp", "run_fused", "trans
 
 
 def translated(task: Task) -> Source:
-    problem = task.problem.replace(unrolls=True, has_spare_memory=False)
-    task = task.replace(problem=problem, stop_flag=None)
+    task = task.on(Target(unrolls=True, has_spare_memory=False)).replace(stop_flag=None)
     leaves, structure = jax.tree.flatten(task)
 
     def one_member(*leaves: Array) -> list[Array]:

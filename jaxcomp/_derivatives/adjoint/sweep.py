@@ -104,7 +104,7 @@ def pull_back_adjoint(
     def is_running(state: State) -> Array:
         return jnp.any(state.status == RUNNING)
 
-    memory = _MEMORY if problem.has_spare_memory else 0
+    memory = _MEMORY if problem.target.has_spare_memory else 0
     found = reverse_loop(is_running, _advancing(problem), first, at_end, retreat, memory).found
     params = packing(leaves_at(problem, pullback.positions))[1](found.params)
     of_t0 = jnp.where(found.counted, -_rate(problem, first, found.y), 0)

@@ -65,7 +65,7 @@ def _work(op: Op) -> int:
         return 0
     if op.name == "dot_general":
         return op.outputs[0].size * _depth(op)
-    return op.inputs[0].size if op.name in _REDUCTIONS else op.inputs[-1].size
+    return op.inputs[0].size if op.name in REDUCTIONS else op.inputs[-1].size
 
 
 def _is_small(op: Op) -> bool:
@@ -161,7 +161,7 @@ def _scatter(op: Op, target: _Value, indices: _Value, updates: _Value) -> Parts 
 def _reduce(op: Op, x: _Value) -> Parts:
     axes, shape = op.params["axes"], op.outputs[0].shape
     rows = np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(op.outputs[0].size, -1)
-    return Parts([functools.reduce(_REDUCTIONS[op.name], row) for row in rows], shape)
+    return Parts([functools.reduce(REDUCTIONS[op.name], row) for row in rows], shape)
 
 
 def _depth(op: Op) -> int:
@@ -190,7 +190,7 @@ _SCATTERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter-mul": lax.mul,
 }
 
-_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
@@ -204,7 +204,7 @@ _FAMILIES: list[tuple[Iterable[str], Callable[..., Results[Parts] | None]]] = [
     (ELEMENTWISE, _elementwise),
     (MOVEMENT, _move),
     (_SCATTERS, _scatter),
-    (_REDUCTIONS, _reduce),
+    (REDUCTIONS, _reduce),
     (["dot_general"], _dot),
 ]
 _RULES = {name: rule for family, rule in _FAMILIES for name in family}

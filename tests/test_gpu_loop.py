@@ -1,0 +1,29 @@
+"""XLA's loop as an accelerator gets it, run on the CPU."""
+
+import jax
+import numpy as np
+import pytest
+from backends import running_on
+from test_fused import SAVING, SLOW, solved
+
+import jaxcomp as jc
+from jaxcomp._backends import xla
+
+
+@pytest.mark.parametrize(
+    ("members", "options"),
+    [
+        (2, {"method": jc.Tsit5(), **SAVING}),  # as many as the state has numbers
+        pytest.param(4, {"method": jc.compose(jc.BS3()), "saveat": [0.1, 1]}, **SLOW),
+        pytest.param(1, {"method": jc.RadauIIA(3)}, **SLOW),
+    ],
+)
+def test_it_agrees_with_the_loop_for_a_cpu(members, options, monkeypatch):
+    rates, calls, in_rows = np.array([0.1, np.nan, -1, 0.3])[:members], [], xla.in_rows
+    monkeypatch.setattr(xla, "in_rows", lambda *args: calls.append(args) or in_rows(*args))
+    theirs = solved("xla", rates, **options)
+    with running_on("gpu-loop"):
+        ours = solved("xla", rates, **options)
+    assert calls
+    for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        np.testing.assert_allclose(a, b, 1e-7, 1e-7)
