@@ -3,10 +3,11 @@
 PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PROGRAMS ?= 2000
+CUDA ?= 13
 ENV = .venv-$(VERSION)
 PYTEST = $(<D)/bin/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-tracing test-sample fuzz bench paper
+.PHONY: demo test test-slow test-tracing test-sample test-backends fuzz bench gpu-bench gpu-check paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -28,11 +29,25 @@ test-tracing: $(ENV)-dev/installed
 test-sample: $(ENV)-dev/installed
 	XLA_FLAGS= $(PYTEST) -m "not slow" --sample 16
 
+# The tests of what a solve promises, by the two programs that a GPU can get.
+CONTRACT = $(patsubst %,tests/test_%.py,methods saving events switches knots domain_edges taylor \
+	implicit auto derivatives adjoint ensemble)
+test-backends: $(ENV)-dev/installed
+	$(PYTEST) -m "not slow" --backend fused $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
+	$(PYTEST) -m "not slow" --backend gpu-loop $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
+
 fuzz: $(ENV)-test/installed
 	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)
 
 bench: $(ENV)-bench/installed
 	$(<D)/bin/python -m benchmarks $(ONLY)
+
+gpu-bench: $(ENV)-gpu-bench/installed
+	JAX_PLATFORMS=cpu $(<D)/bin/python -m benchmarks.gpu.compiled
+
+gpu-check: $(ENV)-gpu-check/installed
+	if command -v nvidia-smi >/dev/null; then $(<D)/bin/pip install --quiet "jax[cuda$(CUDA)]"; fi
+	$(<D)/bin/python -m benchmarks.gpu.check $(MEMBERS)
 
 paper: $(ENV)-bench/installed
 	$(<D)/bin/python -m benchmarks.paper

@@ -6,7 +6,7 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from . import diffusion, gradients, models, scaling, solves, stiff  # noqa: E402
+from . import diffusion, gradients, models, scaling, solvers, solves, stiff  # noqa: E402
 from .report import describe_machine, write_table  # noqa: E402
 
 SUITES = {
@@ -28,6 +28,8 @@ SUITES = {
 
 if unknown := set(sys.argv[1:]) - set(SUITES):
     sys.exit(f"Unknown suite {unknown.pop()}. Choose from: {', '.join(SUITES)}.")
+if solvers.heyoka is None:
+    print("Skipping heyoka, which is not installed. The truth comes from diffrax instead.")
 for name in sys.argv[1:] or SUITES:
     write_table(name, SUITES[name]())
 write_table("machine", describe_machine())

@@ -16,7 +16,6 @@ try:
     import heyoka
 except ModuleNotFoundError:
     heyoka = None
-    print("Skipping heyoka, which is not installed. The truth comes from diffrax instead.")
 
 MAX_STEPS = 100_000
 
@@ -31,12 +30,12 @@ def _compiled(solve_one, parameters):
     return lambda tol: run(tol, parameters)
 
 
-def with_jaxcomp(problem, parameters, method, atol=1):
+def with_jaxcomp(problem, parameters, method, atol=1, backend="auto"):
     """`atol` is relative to the tolerance, here and below."""
 
     def solve_one(tol, p):
         options = {"method": method, "rtol": tol, "atol": atol * tol, "throw": False}
-        return jc.solve(problem.field, (0, problem.t1), problem.y0, p, **options).y
+        return jc.solve(problem.field, (0, problem.t1), problem.y0, p, backend=backend, **options).y
 
     return _compiled(solve_one, parameters)
 
@@ -49,21 +48,25 @@ def with_ensemble(problem, parameters, method):
     return run
 
 
+def diffrax_solution(problem, solver, tol, p, atol=1, **gains):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(problem.field),
+        solver,
+        t0=0.0,
+        t1=problem.t1,
+        dt0=None,
+        y0=jax.numpy.asarray(problem.y0),
+        args=p,
+        stepsize_controller=diffrax.PIDController(tol, atol * tol, **gains),
+        adjoint=diffrax.ForwardMode(),  # its plain while loop, the fastest without gradients
+        max_steps=MAX_STEPS,
+        throw=False,
+    )
+
+
 def with_diffrax(problem, parameters, solver, atol=1, **gains):
     def solve_one(tol, p):
-        sol = diffrax.diffeqsolve(
-            diffrax.ODETerm(problem.field),
-            solver,
-            t0=0.0,
-            t1=problem.t1,
-            dt0=None,
-            y0=jax.numpy.asarray(problem.y0),
-            args=p,
-            stepsize_controller=diffrax.PIDController(tol, atol * tol, **gains),
-            adjoint=diffrax.ForwardMode(),  # its plain while loop, the fastest without gradients
-            max_steps=MAX_STEPS,
-            throw=False,
-        )
+        sol = diffrax_solution(problem, solver, tol, p, atol, **gains)
         return jax.numpy.where(sol.result == diffrax.RESULTS.successful, sol.ys[0], np.nan)
 
     return _compiled(solve_one, parameters)

@@ -41,6 +41,15 @@ def test_the_choice_is_made_and_shown(name):
     assert sol.method == method and repr(method) in repr(sol)
 
 
+def test_a_gpu_gets_a_pair_that_fits_its_registers(monkeypatch):
+    def chosen(size, backend):
+        return jc.solve(lambda t, y, _: -y, (0, 1), np.ones(size), backend=backend).method
+
+    assert (chosen(3, "fused"), chosen(8, "fused")) == (jc.Dop853(), jc.Tsit5())
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (chosen(8, "xla"), chosen(8, "auto")) == (jc.Dop853(), jc.Tsit5())
+
+
 def test_the_choice_and_the_value_are_the_same_under_transformations():
     def solved(y0):
         sol = jc.solve(network, (0, 1), y0, rtol=1e-5)

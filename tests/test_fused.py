@@ -135,8 +135,19 @@ def transformed(t, y, args):
 def test_what_cannot_be_translated_is_refused_by_name():
     with pytest.raises(jc.UnsupportedOperationError, match="fused.*complex128.*test_fused.py"):
         jc.solve(transformed, (0, 1), np.ones(4), backend="fused")
+    with pytest.raises(jc.UnsupportedOperationError, match="fused.*progress bar"):
+        of_lorenz(np.ones(2), backend="fused", progress=True, method=jc.BS3())
     with pytest.raises(ValueError, match="backend must be"):
         jc.solve(transformed, (0, 1), np.ones(4), backend="cuda")
+
+
+def test_a_refused_stiff_method_is_reported():
+    def stiff(t, y, _):
+        return -2e4 * (y - jnp.cos(t)) - jnp.sin(t) + 1e-9 * (jnp.ones((150, 150)) @ y)
+
+    with pytest.warns(UserWarning, match="stiff, but Tsit5.*cannot translate"):
+        sol = jc.solve(stiff, (0, 2), np.ones(150), backend="fused", rtol=1e-5)
+    np.testing.assert_allclose(sol.y, np.cos(2), atol=1e-4)
 
 
 def lorenz(t, y, rho):

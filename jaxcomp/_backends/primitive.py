@@ -28,7 +28,7 @@ from .._types import PyTree
 from .backend import Backend, count_members, result_shapes
 from .cpu import CPU
 from .cuda import CUDA
-from .fused import run_fused
+from .fused import Untranslatable, run_fused
 from .sharding import type_like, vary_alike
 from .xla import XLA
 
@@ -82,9 +82,11 @@ def _abstract(*types: ShapedArray, structure: PyTreeDef) -> list[ShapedArray]:
 
 
 def _runner(of_platform: Backend, asked: str, is_exported: bool) -> Callable[[Task], PyTree]:
+    if asked == "fused" and is_exported:
+        raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
     if asked == "fused":
         return run_fused
-    if of_platform is CUDA and (asked == "xla" or is_exported):  # a kernel dies with its process
+    if of_platform is CUDA and (asked == "xla" or is_exported):
         return XLA.run
     return of_platform.run
 

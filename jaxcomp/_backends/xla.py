@@ -8,14 +8,13 @@ from jax import lax
 
 from .._derivatives.tasks import Task
 from .._loop.problem import Target
-from .._tracing.cost import work_of
 from .._types import PyTree
 from .backend import Backend, count_members
 from .blocks import run_in_blocks, run_rewritten
+from .fused import is_small
 from .rows import in_rows
 
 _BLOCK = 1 << 22  # components
-_MAX_WORK_IN_ROWS = 2000
 
 
 def _run(task: Task) -> PyTree:
@@ -25,7 +24,7 @@ def _run(task: Task) -> PyTree:
     lanes = -(-members // blocks)
     # XLA would spend seconds on folding a constant y0, for every lane in turn.
     task = task.replace(problem=task.problem.replace(y0=lax.optimization_barrier(task.problem.y0)))
-    if not field.is_scalar or work_of(field.program) > _MAX_WORK_IN_ROWS:
+    if not (field.is_scalar and is_small(field.program)):
         return run_in_blocks(task, lanes)
     return run_rewritten(task.on(Target(unrolls=True)), lanes, functools.partial(in_rows, lanes))
 

@@ -23,7 +23,7 @@ from .inputs.request import Request
 _MAX_SMALL_PRODUCTS = 64  # in the units of `work_of`: a matrix of 16 by 16
 _WORK_OF_FUNCTION = 20  # one sine or exponential, in the same units
 _LOOSE = 1e-6  # from this tolerance up, order 5 beats order 8 on a large state
-_MAX_IN_REGISTERS = 3  # numbers in the state, for a GPU thread that holds the stages of order 8
+_MAX_IN_REGISTERS = 5  # numbers in the state, for a GPU thread that holds the stages of order 8
 _FIFTH, _EIGHTH = Tsit5(), Dop853()
 
 
@@ -41,12 +41,14 @@ def chosen_method(request: Request, field: Program) -> Method:
     ruled, size = _ruled_by(field), field.inputs[1].size
     if _is_fused(request, field) and size > _MAX_IN_REGISTERS:
         return _FIFTH
-    if ruled is _Ruled.ARITHMETIC:
+    # A composed step needs twice the registers of a pair, and several times the memory traffic.
+    is_for_gpu = request.backend == "fused" or jax.default_backend() == "gpu"
+    if ruled is _Ruled.ARITHMETIC and not is_for_gpu:
         return DEFAULT_METHOD
     # Dop853's large coefficients amplify round-off.
     if ruled is _Ruled.KNOTS or field.inputs[1].dtype == np.float32:
         return _FIFTH
-    if ruled is _Ruled.FUNCTIONS:
+    if ruled in (_Ruled.ARITHMETIC, _Ruled.FUNCTIONS):
         return _EIGHTH
     rtol = known(request.rtol)  # networks are seldom solved tightly, so that is the guess for them
     is_loose = ruled is _Ruled.PRODUCTS if rtol is None else rtol >= _LOOSE

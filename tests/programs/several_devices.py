@@ -18,14 +18,15 @@ def decay(t, y, k):
     return -jax.lax.fori_loop(0, 2, lambda _, x: x * k, y)
 
 
-def ends(y0, k, mesh=None):
-    return jc.ensemble(decay, (0, 1), y0, k, mesh=mesh, method=jc.Tsit5()).y
+def ends(y0, k, mesh=None, backend="auto"):
+    return jc.ensemble(decay, (0, 1), y0, k, mesh=mesh, method=jc.Tsit5(), backend=backend).y
 
 
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("members",), axis_types=(kind,))
     odd = np.arange(7.0)
-    np.testing.assert_allclose(ends(odd, 1.0, mesh), odd / np.e, rtol=1e-7)
+    for backend in ("xla", "fused"):
+        np.testing.assert_allclose(ends(odd, 1.0, mesh, backend), odd / np.e, rtol=1e-7)
 
     y0 = jax.device_put(jnp.arange(8.0), NamedSharding(mesh, SPLIT))
     program = jax.jit(ends).lower(y0, 1.0).compile()
@@ -35,8 +36,9 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     np.testing.assert_allclose(result, np.arange(8) / np.e, rtol=1e-7)
 
 mesh = jax.make_mesh((4,), ("members",), axis_types=(AxisType.Auto,))
-slope = jax.grad(lambda k: ends(odd, k, mesh).sum())(1.0)
-np.testing.assert_allclose(slope, -2 * odd.sum() / np.e, rtol=1e-6)
+for backend in ("xla", "fused"):
+    slope = jax.grad(lambda k, backend=backend: ends(odd, k, mesh, backend).sum())(1.0)
+    np.testing.assert_allclose(slope, -2 * odd.sum() / np.e, rtol=1e-6)
 
 
 @jax.shard_map(mesh=mesh, in_specs=(SPLIT, PartitionSpec()), out_specs=SPLIT)

@@ -8,17 +8,26 @@ from jax import Array
 
 from ..._derivatives.tasks import Task, run_task
 from ..._loop.problem import Target
-from ..._tracing.jaxprs import trace
+from ..._tracing.cost import work_of
+from ..._tracing.jaxprs import Program, trace
+from ..._tracing.rewrites.scalars import MAX_STATE
 from ..._types import PyTree
 from ..backend import count_members, result_shapes
 from .launch import is_installed, launch, require_warp
 from .source import Source, source_of
 from .text import Untranslatable
 
-__all__ = ["Untranslatable", "is_installed", "require_warp", "run_fused", "translated"]
+__all__ = ["Untranslatable", "is_installed", "is_small", "require_warp", "run_fused"]
+
+_MAX_WORK = 2000
 
 
-def translated(task: Task) -> Source:
+def is_small(field: Program) -> bool:
+    """Whether one thread is enough for a member."""
+    return sum(piece.size for piece in field.outputs) <= MAX_STATE and work_of(field) <= _MAX_WORK
+
+
+def _translated(task: Task) -> Source:
     task = task.on(Target(unrolls=True, has_spare_memory=False)).replace(stop_flag=None)
     leaves, structure = jax.tree.flatten(task)
 
@@ -26,7 +35,10 @@ def translated(task: Task) -> Source:
         return jax.tree.leaves(run_task(jax.tree.unflatten(structure, leaves), lanes=1))
 
     lanes_last = [jax.ShapeDtypeStruct((*x.shape[1:], 1), x.dtype) for x in leaves]
-    return source_of(trace(one_member, *lanes_last), [len(x) == 1 for x in leaves])
+    program, shared = trace(one_member, *lanes_last), [len(x) == 1 for x in leaves]
+    if is_small(task.problem.field.program):
+        return source_of(program, shared)
+    return source_of(program, shared, small=MAX_STATE)  # loops compile far sooner
 
 
 def run_fused(task: Task) -> PyTree:
@@ -34,7 +46,7 @@ def run_fused(task: Task) -> PyTree:
     if not members:
         return jax.tree.unflatten(structure, [jnp.zeros(x.shape, x.dtype) for x in shapes])
     leaves = jax.tree.leaves(task.replace(stop_flag=None))
-    results = map(_shaped, launch(translated(task), leaves, members), shapes)
+    results = map(_shaped, launch(_translated(task), leaves, members), shapes)
     return jax.tree.unflatten(structure, list(results))
 
 

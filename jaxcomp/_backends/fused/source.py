@@ -20,6 +20,7 @@ from .translate import Translator
 from .writer import At, Buffer, Value
 
 _MAX_LOCAL_BYTES = 256 << 10  # of a thread's own arrays; CUDA allows twice that
+_MAX_LINES = 60_000  # beyond which a C compiler needs many minutes and gigabytes
 
 
 class Place(NamedTuple):
@@ -41,12 +42,12 @@ class Source(NamedTuple):
     results: list[Place]
 
 
-def source_of(program: Program, shared: Sequence[bool]) -> Source:
-    """For a program of one member."""
+def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Source:
+    """For a program of one member, with arrays of up to `small` elements as scalars."""
     real, integer = (_widest([*program.inputs, *program.outputs], kinds) for kinds in ("f", "iub"))
     inputs = _places(program.inputs, ["shared" if x else "own" for x in shared])
     results = _places(program.outputs, ["out"] * len(program.outputs))
-    out, homes = Translator(), dict[Buffer, Place]()
+    out, homes = Translator(small), dict[Buffer, Place]()
     values = out.run(program, list(map(_input, program.inputs, inputs)))
     for value, place in zip(values, results, strict=True):
         if value.buffer and value.buffer not in homes and value.dtype == real and _is_table(value):
@@ -59,6 +60,8 @@ def source_of(program: Program, shared: Sequence[bool]) -> Source:
     tables = [f"static {text.replace('@', name)}" for text, name in out.tables.items()]
     members = "const long long members = out_reals.shape[1];"
     lines = [PRELUDE, members, *tables, *_declarations(out.buffers, homes), *out.lines]
+    if len(lines) > _MAX_LINES:
+        raise Untranslatable(f"a program this long: {len(lines):,} lines of C, of {_MAX_LINES:,}")
     return Source("\n".join(lines), real, integer, inputs, results)
 
 

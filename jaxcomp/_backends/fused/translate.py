@@ -18,7 +18,7 @@ from .arithmetic import FORMULAS, expression, has_expression
 from .movement import PIECES, READS
 from .statements import STATEMENTS, WRITES
 from .text import Element, Index, Position, Untranslatable, text, type_name
-from .writer import SMALL, At, Buffer, Value, Writer
+from .writer import At, Buffer, Value, Writer
 
 _UNCHANGED = names("copy optimization_barrier stop_gradient")
 _CALLS = names("custom_jvp_call custom_vjp_call searchsorted write_rows")
@@ -53,7 +53,7 @@ class Translator(Writer):
                     readers.pop(var, None)
             for var, x in zip(op.outputs, results, strict=True):
                 # A formula would be evaluated anew for each use.
-                is_costly = uses[var] > 1 and var.size > SMALL and has_expression(op)
+                is_costly = uses[var] > 1 and var.size > self.small and has_expression(op)
                 values[var] = x = self.stored(x, x.at) if is_costly else x
                 readers |= {var: x} if x.reads and uses[var] else {}
         return list(map(read, program.outputs))
@@ -78,6 +78,8 @@ class Translator(Writer):
         if op.name in FORMULAS:
             formula = functools.partial(FORMULAS[op.name], op)
             return self.run(trace(lambda *xs: [formula(*xs)], *args), args)
+        if not op.outputs:  # it is there for its effect
+            raise _refusal(op)
         return [self.formula(x, self._element(op, args, k), args) for k, x in enumerate(op.outputs)]
 
     def _element(self, op: Op, args: list[Value], number: int) -> At:
@@ -93,7 +95,7 @@ class Translator(Writer):
             return PIECES[op.name](op, args[0], number)
         if has_expression(op):
             return of_operands
-        raise Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {op.line}"))
+        raise _refusal(op)
 
     def _writable(self, x: Value, free: Free) -> Value:
         return x if x.buffer in free else self.fill(self.blank(x), x.at)
@@ -115,7 +117,7 @@ class Translator(Writer):
         targets: list[Value] = []
         for options in zip(*(results for _, results in branches), strict=True):
             unused = free - {x.buffer for x in targets}
-            kept = (x for x in options if x.buffer in unused and x.size > SMALL)
+            kept = (x for x in options if x.buffer in unused and x.size > self.small)
             targets.append(next(kept, None) or self.blank(options[0]))
         for k, (lines, results) in enumerate(branches):
             test = f"if ({which} <= {k})" if k < len(branches) - 1 else ""
@@ -157,6 +159,10 @@ _EXPLAINED = {
     "lu": "a linear system this large, which needs LAPACK",
     "debug_callback": "a progress bar or a debugging callback",
 }
+
+
+def _refusal(op: Op) -> Untranslatable:
+    return Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {op.line}"))
 
 
 def _buffers(values: Sequence[Value]) -> Free:

@@ -19,7 +19,7 @@ import numpy as np
 from ..._tracing.jaxprs import Shaped
 from .text import Element, Index, Position, Unknown, flat, text, type_name, unflat
 
-SMALL = 128  # elements
+_MAX_COPIES = 256  # of a statement, by unrolling nested loops
 _MAX_CHOICES = 4  # among which an unknown index selects; more need an array in memory
 
 At: TypeAlias = Callable[[Index], Element]
@@ -57,11 +57,12 @@ class Value:
 
 
 class Writer:
-    def __init__(self) -> None:
+    def __init__(self, small: int) -> None:
+        self.small = small  # the most elements of an array that is taken apart
         self.lines: list[str] = []
         self.buffers: list[Buffer] = []
         self.tables: dict[str, str] = {}  # the names of constant arrays, by their declarations
-        self._names = itertools.count()
+        self._names, self._copies = itertools.count(), 1
         self._arrays: dict[Hashable, str] = {}  # of scalars, declared in this block
 
     def name(self) -> str:
@@ -87,14 +88,20 @@ class Writer:
             yield
         self.lines.append("}")
 
-    def each(self, shape: Sequence[int], most_unrolled: int = SMALL) -> Iterator[Index]:
+    def each(self, shape: Sequence[int], most_unrolled: int | None = None) -> Iterator[Index]:
         """Every index in turn, or one that stands for all, inside a loop."""
-        if (size := math.prod(shape)) <= most_unrolled:
-            yield from np.ndindex(*shape)
+        size = math.prod(shape)
+        if size <= min(most_unrolled or self.small, _MAX_COPIES // self._copies):
+            yield from self._unrolled(shape)
             return
         k = self.name()
         with self.block(f"for (int {k} = 0; {k} < {size}; {k}++)"):
             yield unflat(Unknown(k), shape)
+
+    def _unrolled(self, shape: Sequence[int]) -> Iterator[tuple[int, ...]]:
+        outer, self._copies = self._copies, self._copies * max(1, math.prod(shape))
+        yield from np.ndindex(*shape)
+        self._copies = outer
 
     def blank(self, like: Shaped) -> Value:
         self.buffers.append(Buffer(len(self.buffers), math.prod(like.shape), like.dtype))
@@ -110,16 +117,16 @@ class Writer:
 
     def stored(self, like: Shaped, at: At) -> Value:
         """Computed now. `at` may write statements."""
-        if math.prod(like.shape) > SMALL:
+        if math.prod(like.shape) > self.small:
             return self.fill(self.blank(like), at)
         elements = np.empty(like.shape, object)
-        for index in np.ndindex(*like.shape):
+        for index in self._unrolled(like.shape):
             elements[index] = self.let(like.dtype, at(index))
         return Value(like.shape, like.dtype, lambda index: self._pick(elements, like.dtype, index))
 
     def formula(self, like: Shaped, at: At, operands: Sequence[Value]) -> Value:
         """Computed when it is read, unless it is small."""
-        if math.prod(like.shape) <= SMALL:
+        if math.prod(like.shape) <= self.small:
             return self.stored(like, at)
         return Value(like.shape, like.dtype, at, frozenset().union(*(x.reads for x in operands)))
 
