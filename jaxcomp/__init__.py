@@ -15,6 +15,7 @@ from ._front.solve import solve
 from ._front.stepper import stepper
 from ._loop.status import Status
 from ._methods.bpl import BPL
+from ._methods.exponential import ETDRK4
 from ._methods.flow import Flow
 from ._methods.implicit import Gauss, LobattoIIIA, RadauIIA
 from ._methods.method import Method
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BPL",
     "BS3",
+    "ETDRK4",
     "RK2",
     "RK4",
     "Auto",

@@ -28,16 +28,39 @@ _MOST_LABELS = 10  # beyond this the colours repeat, and a legend is of no use
 _GRID_POINTS = 240
 
 
-def solution(sol: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Each component against time. The solve needs `saveat` or `dense=True`."""
+def solution(
+    sol: Solution, *, ax: Axes | None = None, band: bool | float | None = None, **style: Any
+) -> Axes:
+    """Each component against time. The solve needs `saveat` or `dense=True`.
+
+    If it also had `global_error=True`, that error is a band about each curve. A number for `band`
+    magnifies it, and False leaves it out.
+    """
     check_single(sol)
     ts, ys = _samples(sol)
+    if band and sol.global_errors is None:
+        raise ValueError("For a band, solve with global_error=True and saveat.")
     order = np.argsort(ts, kind="stable")[: np.count_nonzero(~np.isnan(ts))]
-    curves, ax = list(_components(ys)), _axes(ax)
-    for name, values in curves:
+    curves, widths, ax = list(_components(ys)), _widths(sol, band), _axes(ax)
+    for number, (name, values) in enumerate(curves):
         label = name if 1 < len(curves) <= _MOST_LABELS else None
-        ax.plot(ts[order], values[order], **{"label": label, **style})
+        (line,) = ax.plot(ts[order], values[order], **{"label": label, **style})
+        if widths:
+            edges = (values[order] + side * widths[number][order] for side in (-1, 1))
+            ax.fill_between(ts[order], *edges, color=line.get_color(), alpha=0.25, linewidth=0)
     return _finish(ax, "t", "y")
+
+
+def _widths(sol: Solution, band: bool | float | None) -> list[np.ndarray]:
+    """One for each of `_components`. Both parts of a complex number get its whole error."""
+    if sol.global_errors is None or band == 0:
+        return []
+    both = jax.tree.map(
+        lambda error, y: np.asarray(error) * (1 + 1j if np.iscomplexobj(y) else 1),
+        sol.global_errors,
+        sol.ys,
+    )
+    return [(band or 1) * width for _, width in _components(both)]
 
 
 def step_sizes(sol: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:

@@ -25,6 +25,7 @@ from .._methods.interpolant import Interpolant
 from .._methods.method import Memory, Method, Step, TraceStep
 from .._tracing.continuation import Pair
 from .._tracing.field import Field
+from .._tracing.layout import Layout
 from .._types import AnyArray, FlatState, Time
 from .guards import Hint, Report, first_memory, substeps_of
 
@@ -62,6 +63,10 @@ class Composed(Method):
     @property
     def is_implicit(self) -> bool:
         return self.base.is_implicit
+
+    @property
+    def may_outrun_polynomials(self) -> bool:
+        return self.base.may_outrun_polynomials
 
     @property
     def gamma(self) -> complex:
@@ -108,6 +113,12 @@ class Composed(Method):
 
     def prepare(self, trace_step: TraceStep) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))
+
+    def laid_out(self, layout: Layout) -> Method:
+        return dataclasses.replace(self, base=self.base.laid_out(layout))
+
+    def for_error_control(self) -> Method:
+        return dataclasses.replace(self, base=self.base.for_error_control())
 
     def interpolant(
         self,

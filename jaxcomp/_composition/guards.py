@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._methods import explicit
 from .._methods.ends import across_kinks, trapezoid_defect, unseen_ends
+from .._methods.exponential import ETDRK4
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
 from .._methods.implicit.numbers import complex_constant, part
@@ -23,16 +24,16 @@ from .._methods.implicit.stages import StageEquations
 from .._methods.method import Memory, Method, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
-from .._tracing.continuation.pair import lift
+from .._tracing.continuation.pair import is_pair, lift
 from .._tracing.field import Field
 from .._tracing.lanes import select
 from .._tracing.rewrites.switches import has_kinks
 from .._types import FlatState, PyTree
+from .exponential_guard import residuals
+from .flow_guard import distances
+from .jacobian import times_jacobian
 from .null_rule import null_rule
 from .value_rule import value_rule
-
-# An error is magnified so much in a difference of slopes, to stand clear of their round-off.
-_MAGNIFICATION = 16.0
 
 Hint: TypeAlias = Stages[Pair] | None  # what a substep hands on, for the next to iterate from
 Report: TypeAlias = PyTree  # what a substep finds out for the guard
@@ -42,7 +43,7 @@ class Substeps(NamedTuple):
     # (t, y, tau, hint, extras) -> (y_next, hint, report)
     advance: Callable[..., tuple[Pair, Hint, Report]]
     finish: Callable[[Pair, Report], Step]  # (Ψ, both reports) -> a step whose estimates are guards
-    extras: Pair | None = None  # one entry for each substep
+    extras: PyTree = None  # one entry for each substep
     hint: Hint = None
 
 
@@ -67,9 +68,11 @@ def substeps_of(
         return _guarded_by_stages(base, gamma, field, t, y, tau)
     if isinstance(base, ImplicitRungeKutta):
         return _guarded_by_stage_values(base, gamma, field, t, y, tau, memory, scale)
+    if isinstance(base, ETDRK4):
+        return _guarded_by_residuals(base, gamma, field, t, y, tau)
     if base.estimate_order is not None:
         return _guarded_by_own_estimate(base, field)
-    return _guarded_by_real_steps(base, field, t, y, tau)
+    return _guarded_by_real_steps(base, gamma, field, t, y, tau)
 
 
 def _guarded_by_stages(
@@ -100,7 +103,7 @@ def _guarded_by_stages(
         at_kinks = _kink_guard(field, t, y, tau, psi.re) if unseen_ends(tableau) else ()
         if not rule.stiff_power:
             return Step(psi.re, (guard, *at_kinks))
-        amplify = functools.partial(_times_jacobian, field, t, y, tau, first_slopes[0])
+        amplify = functools.partial(times_jacobian, field, t, y, tau, first_slopes[0])
         stiff_part, _ = lax.scan(lambda x, _: (amplify(x), None), guard, length=rule.stiff_power)
         return Step(psi.re, (guard, rule.stiff_weight * stiff_part, *at_kinks))
 
@@ -110,14 +113,6 @@ def _guarded_by_stages(
 def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> tuple[Array, ...]:
     step = field, t, y, tau, y_next
     return across_kinks([trapezoid_defect(*step)], *step) if has_kinks(field) else ()
-
-
-def _times_jacobian(field: Field, t: Array, y: Array, tau: Array, slope: Array, x: Array) -> Array:
-    """τJx, by a difference from the slope at y. It is zero where that leaves the field's domain."""
-    # Only x carries derivatives: on a kink, those of the two slopes could be of different sides.
-    field, t, y, slope = lax.stop_gradient((field, t, y, slope))
-    change = (field(t, y + _MAGNIFICATION * x) - slope) * (tau / _MAGNIFICATION)
-    return jnp.where(jnp.isfinite(change), change, 0)
 
 
 def _guarded_by_stage_values(
@@ -175,22 +170,32 @@ def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
     return Substeps(continued(advance), finish)
 
 
-def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
-    """The distance from two real half steps, which is all that an opaque method can offer.
+def _guarded_by_residuals(
+    base: ETDRK4, gamma: complex, field: Field, t: Array, y: Array, tau: Array
+) -> Substeps:
+    """Only the field is continued. The second substep's coefficients are the first's conjugates."""
+    slope = continued(lambda t, y: field(t, y))
+    first = base.coefficients(Pair(gamma.real * tau, gamma.imag * tau))
 
-    One whole step would be cheaper, but it agrees with Ψ at some lengths where both are unstable.
-    """
-    # A tenth of a whole step's error covers a smooth Ψ's. The first term covers an unstable one's.
-    weight = max(base.order / 2, 2**base.order / 10)
+    def advance(t: Pair, y: Pair, h: Pair, _: None, sign: Array) -> tuple[Pair, None, Report]:
+        own = jax.tree.map(lambda x: Pair(x.re, sign * x.im), first, is_leaf=is_pair)
+        y_next, rest = base.stages(own, lambda t, y: lift(slope(t, y)), t, y, h)
+        return y_next, None, rest
 
+    def finish(psi: Pair, rests: Pair) -> Step:
+        return Step(psi.re, residuals(base, gamma, field, t, y, tau, psi.re, rests))
+
+    return Substeps(advance, finish, jnp.array([1, -1], y.dtype))
+
+
+def _guarded_by_real_steps(
+    base: Method, gamma: complex, field: Field, t: Array, y: Array, tau: Array
+) -> Substeps:
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, None]:
         return base.step(field, t, y, tau).y, None, None
 
-    def half_step(here: Array, start: Array) -> tuple[Array, None]:
-        return base.step(field, start, here, tau / 2).y, None
-
     def finish(psi: Pair, _: None) -> Step:
-        real, _ = lax.scan(half_step, y, jnp.stack([t, t + tau / 2]))
-        return Step(psi.re, (weight * (psi.re - real), *_kink_guard(field, t, y, tau, psi.re)))
+        step = field, t, y, tau, psi.re
+        return Step(psi.re, (*distances(base, gamma, *step), *_kink_guard(*step)))
 
     return Substeps(continued(advance), finish)

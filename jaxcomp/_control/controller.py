@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._methods.interpolant import Interpolant
 from .._types import FlatState, Mask, PyTree, Time
 
 ControllerState: TypeAlias = PyTree  # each controller has its own kind, with lanes last
@@ -35,6 +36,7 @@ class Proposal(NamedTuple):
     memory: PyTree  # the method's, for the next step
     tangent: Tangent | None = None
     estimate_order: Array | None = None  # by lane, where it is not the controller's own
+    interpolant: Interpolant | None = None  # if its error is part of the step's
 
 
 class Controller(eqx.Module):

@@ -8,13 +8,14 @@ from jax import Array, lax
 
 from .._loop import loop, saving
 from .._loop.crossings.edges import may_end_at_root, tangent_where
+from .._loop.interpolating import interpolant_where, state_at
 from .._loop.probe import Probe
 from .._loop.problem import Problem, leaves_at, with_leaves
 from .._loop.proposing import step_to
 from .._loop.saving import Trajectory
 from .._loop.state import Crossing, Decision, Segment, State
 from .._loop.status import RUNNING, Status
-from .._loop.stepping import cut_short, interpolant_where, next_stop, segment_to
+from .._loop.stepping import cut_short, next_stop, segment_to
 from .._loop.update import first_state
 from .._methods.interpolant import Interpolant
 from .._tracing.rows import read_rows, with_rows
@@ -159,9 +160,11 @@ def _through_saves(
         return found, of_interpolant
 
     def saved(t: Time, interpolant: Interpolant, params: list[Array]) -> Array:
-        return with_leaves(problem, pullback.positions, params).observed(
-            t, saving.on_interpolant(interpolant, t)
+        varied, inside = (
+            with_leaves(problem, pullback.positions, params),
+            saving.within(interpolant, t),
         )
+        return varied.observed(t, state_at(varied, state, interpolant, inside))
 
     def pull_one(carry: _Saving) -> _Saving:
         found, of_interpolant, due = carry

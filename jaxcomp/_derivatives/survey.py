@@ -24,7 +24,6 @@ from .._loop.problem import Problem, leaves_at, numbered, with_leaves
 from .._loop.state import State
 from .._loop.status import RUNNING
 from .._loop.update import first_state
-from .._methods.flow import Flow
 from .._methods.implicit import RadauIIA
 from .._methods.implicit.history import History
 from .._methods.implicit.newton_matrix import NewtonMatrix
@@ -120,7 +119,7 @@ def _roughened(problem: Problem, is_large: bool) -> Problem:
     """The same problem, with a cheap method and loose tolerances, and nothing to save."""
     control, base, method = problem.control, _base(problem.method), problem.method
     assert isinstance(control, Adaptive)
-    if not isinstance(base, Flow):
+    if not base.may_outrun_polynomials:
         method = RadauIIA(2) if base.is_implicit else BS3()
     precision = control.tolerances.precision(problem.y0)
     rtol = jnp.maximum(precision, _RTOL)
@@ -191,7 +190,7 @@ class _Sample(NamedTuple):
     def increment(self, y: FlatState, values: list[Array]) -> Array:
         varied = with_leaves(self.problem, self.positions, values)
         base, field = _base(varied.method), varied.field_in(self.modes)
-        if isinstance(base, Flow):
+        if base.may_outrun_polynomials:
             return base.step(field, self.t - _INSIDE * self.tau, y, self.tau).y - y
         return self.tau * field(self.t, y)
 

@@ -39,10 +39,11 @@ def build_problem(request: Request, code: TracedCode, span: Span, progress: bool
         rtol, atol = jnp.asarray(request.rtol, layout.dtype), _flat_atol(request.atol, layout)
         tolerances = Tolerances(rtol, atol)
         stop_times, stop_events = _stops(request, t0, t1, direction)
+        control = lax.stop_gradient(_controller(request, tolerances, span))
         return Problem(
             field=field,
             switches=switches,
-            method=method,
+            method=method.for_error_control() if isinstance(control, Adaptive) else method,
             y0=layout.flatten(request.y0),
             t0=t0,
             direction=direction,
@@ -54,7 +55,7 @@ def build_problem(request: Request, code: TracedCode, span: Span, progress: bool
             max_steps=jnp.asarray(request.max_steps, jnp.int32),
             status=first_status(request, tolerances, t0, t1),
             hand_over=_hand_over(request),
-            control=lax.stop_gradient(_controller(request, tolerances, span)),
+            control=control,
             saves_steps=request.saves_steps,
             dense=request.dense,
             capacity=request.capacity,

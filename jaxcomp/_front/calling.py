@@ -5,18 +5,21 @@ from __future__ import annotations
 import dataclasses
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from .._backends.calls.call import Call
 from .._backends.calls.interrupt import stop_flag
 from .._backends.rules import solve_problem
+from .._loop.problem import Problem
+from .._loop.saving import FlatSolution
 from .._tracing.function import numpy_promotion
 from .build import build_problem
 from .code.flat import precision_of
 from .code.traced import TracedCode
+from .global_error import global_errors
 from .inputs.request import Request
 from .inputs.span import Span
-from .results.assembly import assemble
+from .results.assembly import assemble, with_global_errors
 from .results.solution import Solution
 
 
@@ -41,13 +44,29 @@ def _solve_one(call: Call[Solution]) -> Solution:
     request, code = _of_member(call.mapped, *call.shared)
     layout, saved = code.variant.layout, code.variant.saved
     with precision_of(code):
+        span, problem, flat = _solved(request, code, call.stop_flag, call.progress)
         with numpy_promotion():
-            span = Span.of(request, layout.dtype)
-        problem = build_problem(request, code, span, call.progress)
+            solution = assemble(request, problem, flat, span, layout, saved)
+        if not request.global_error:
+            return solution
+
+        def solve_again(finer: Request) -> FlatSolution:
+            return _solved(finer, lax.stop_gradient(code), call.stop_flag, False)[-1]
+
         with numpy_promotion():
-            flat = solve_problem(problem, call.stop_flag)
-            flat = span.judged(flat) if request.has_terminal_event else flat
-            return assemble(request, problem, flat, span, layout, saved)
+            errors = global_errors(solve_again, request, problem, flat)
+            return with_global_errors(solution, errors, layout, saved)
+
+
+def _solved(
+    request: Request, code: TracedCode, flag: Array | None, progress: bool
+) -> tuple[Span, Problem, FlatSolution]:
+    with numpy_promotion():
+        span = Span.of(request, code.variant.layout.dtype)
+    problem = build_problem(request, code, span, progress)
+    with numpy_promotion():
+        flat = solve_problem(problem, flag)
+        return span, problem, span.judged(flat) if request.has_terminal_event else flat
 
 
 def _of_member(

@@ -77,4 +77,6 @@ def _result_size(request: Request, code: TracedCode) -> int:
     times = 0 if request.save_times is None else len(request.save_times)
     states = 1 + request.capacity + sum(event.keep for event in request.events)
     observed = times + request.capacity * request.saves_steps
+    if request.global_error:
+        states, observed = states + 1, 2 * observed
     return states * code.variant.layout.size + observed * code.variant.saved.size

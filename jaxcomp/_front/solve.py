@@ -54,6 +54,8 @@ def solve(
         progress: Shows a progress bar.
         backend: `"fused"` runs each member's whole solve as one thread of one kernel, and needs the
             `gpu` extra. `"xla"` runs XLA's loop. `"auto"` is fused on a GPU where that fits.
+        global_error: Also estimates how far the answer is from the true solution, by a second and
+            finer solve. See `Solution`.
     """
     with without_debug_modes():
         request, code = make_request(f, span, as_state(y0), args, options)

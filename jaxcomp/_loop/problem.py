@@ -19,6 +19,7 @@ from .._tracing.function import Function
 from .._tracing.lanes import Tree
 from .._tracing.rewrites.switches import Switch, Switched
 from .._types import FlatState, PyTree, Time
+from .state import Regime
 
 # In place of an event's number, in the table of stops.
 PLAIN_STOP, FINAL_STOP = -1, -2
@@ -144,6 +145,9 @@ class Problem(eqx.Module):
     def has_roots(self) -> bool:
         return self.num_margins > 0
 
+    def method_in(self, regime: Regime | None) -> Method:
+        return self.method if regime is None else self.method.in_regime(regime.is_stiff)
+
     def field_in(self, modes: Array) -> Field:
         count = self.switches.num_modes if self.switches else 0
         # On a CPU, compiling a tiny derivative outweighs its runs.
@@ -167,6 +171,13 @@ class Problem(eqx.Module):
 
     def observed(self, t: Time, y: FlatState) -> Array:
         return y if self.observe is None else self.observe(t, y)
+
+    def observed_once(self, t: Array, y: Array) -> Array:
+        """The same for a problem of one member, which has no lanes yet."""
+        if self.observe is None:
+            return y
+        observe, t, y = jax.tree.map(lambda x: x[..., None], (self.observe, t, y))
+        return observe(t, y)[:, 0]
 
     def replace(self, **changes: PyTree) -> Problem:
         return dataclasses.replace(self, **changes)

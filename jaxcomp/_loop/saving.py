@@ -16,6 +16,7 @@ from .._methods.interpolant import Interpolant
 from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
 from .._types import FlatState, Mask, Time
+from .interpolating import state_at
 from .problem import Problem
 from .state import Decision, Segment, State
 from .status import Status
@@ -111,10 +112,10 @@ def round_off(t0: Time, t: Time) -> Array:
     return lax.stop_gradient(2 * resolution(jnp.maximum(abs(t), abs(t0))))
 
 
-def on_interpolant(interpolant: Interpolant, t: Time) -> Array:
-    """The state at a save time, which may lie past the end of the interpolant by round-off."""
+def within(interpolant: Interpolant, t: Time) -> Time:
+    """A save time may lie past the end of the interpolant by round-off."""
     excess = lax.stop_gradient(t - interpolant.t - interpolant.tau)
-    return interpolant(jnp.where(excess * interpolant.tau > 0, t - excess, t))
+    return jnp.where(excess * interpolant.tau > 0, t - excess, t)
 
 
 def _is_due(problem: Problem, index: Array, t: Time) -> Array:
@@ -192,9 +193,8 @@ def _save_due(
     def save(carry: tuple[Array, Array, Mask]) -> tuple[Array, Array, Mask]:
         index, ys, due = carry
         t, row = read_rows(saves.ts, index), jnp.where(due, read_rows(saves.rows, index), -1)
-        saved = problem.observed(
-            t, interpolant(t) if reach is None else on_interpolant(interpolant, t)
-        )
+        y = state_at(problem, state, interpolant, t if reach is None else within(interpolant, t))
+        saved = problem.observed(t, y)
         return index + due, with_rows(ys, row, saved), is_due(index + due)
 
     start = stores.next_save, stores.ys, is_due(stores.next_save)

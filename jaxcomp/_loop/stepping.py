@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from .._control.controller import Proposal, resolution
 from .._methods.interpolant import Interpolant
-from .._methods.method import Memory
 from .._tracing.lanes import select
 from .._tracing.rows import read_rows
 from .._types import FlatState, Mask, Time
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
+from .interpolating import interpolant_where
 from .problem import FINAL_STOP, Problem
-from .proposing import judge, method_at
+from .proposing import judge
 from .state import Decision, Segment, State, Stop
 from .status import RUNNING, Status
 
@@ -50,31 +50,9 @@ def aim(problem: Problem, state: State) -> tuple[Stop, Array, Array]:
     return stop, jnp.where(at_stop, stop.time, target), at_stop
 
 
-def interpolant_where(
-    needed: Mask, problem: Problem, state: State, t_end: Time, y: FlatState, memory: Memory = None
-) -> Interpolant:
-    """The interpolant across a step to `(t_end, y)`; only its chord if no lane needs it."""
-    method, field = method_at(problem, state), problem.field_in(state.events.held_modes)
-    tau, scale = t_end - state.t, lax.stop_gradient(problem.control.scale(state.y))
-
-    def bulge() -> Array:
-        step = state.t, state.y, tau, y
-        found = method.interpolant(field, *step, scale, method.order, memory).bulge
-        if not problem.derivative_order or problem.save_times is None:
-            return found
-        return jnp.where(tau == 0, _taylor_terms(problem, state, len(found)), found)
-
-    flat = jnp.zeros((method.interpolant_terms(method.order), *y.shape), y.dtype)
-    return Interpolant(state.t, tau, state.y, y, lax.cond(jnp.any(needed), bulge, lambda: flat))
-
-
-def _taylor_terms(problem: Problem, state: State, count: int) -> Array:
-    """Of the solution, as far as the derivatives need them, and zeros after that."""
-    field, point = problem.field_in(state.events.held_modes), (state.t, state.y)
-    terms = [field(*point)]
-    if min(problem.derivative_order, count) > 1:
-        terms.append(jax.jvp(field, point, (jnp.ones_like(state.t), terms[0]))[1] / 2)
-    return jnp.stack(terms + [jnp.zeros_like(state.y)] * (count - len(terms)))
+def interpolant_of(needed: Mask, problem: Problem, state: State, proposal: Proposal) -> Interpolant:
+    end = proposal.t_end, proposal.y_next, proposal.memory
+    return proposal.interpolant or interpolant_where(needed, problem, state, *end)
 
 
 def with_interpolant(
@@ -82,8 +60,7 @@ def with_interpolant(
 ) -> tuple[Proposal, Interpolant]:
     """An implicit step is of no use if the iteration for its interpolant diverges."""
     needed &= (state.status == RUNNING) & judge(problem, state, proposal)[0]
-    end = proposal.t_end, proposal.y_next, proposal.memory
-    interpolant = interpolant_where(needed, problem, state, *end)
+    interpolant = interpolant_of(needed, problem, state, proposal)
     if not problem.method.is_implicit:
         return proposal, interpolant
     has_gap = needed & interpolant.has_gap

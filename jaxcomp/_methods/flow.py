@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,14 +10,14 @@ from jax import Array
 
 from .._tracing.field import Field
 from .._types import FlatState, RealLike, Time, Y
-from .interpolant import Interpolant, through_values
 from .method import Memory, Method, Step, TraceStep, positive_integer
+from .outrunning import Outrunning
 
 # (f, t, y, tau) -> y_next
 UserStep: TypeAlias = Callable[[Callable[[RealLike, Y], Y], Array, Y, Array], Y]
 
 
-class Flow(Method):
+class Flow(Outrunning):
     """Wraps `fn(f, t, y, tau) -> y_next`, written for real numbers and the user's own pytree `y`.
 
     In it `f(t, y)` has `args` bound. Composition needs the true `order`. Pass `symmetric=True` if a
@@ -51,17 +50,3 @@ class Flow(Method):
         scale: FlatState | None = None,
     ) -> Step:
         return Step(self.fn(t, y, tau, field.modes))  # as traced by `prepare`
-
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
-        advance = functools.partial(self.advance, field, scale)
-        return through_values(advance, t, y, tau, y_next, self.interpolant_terms(order))

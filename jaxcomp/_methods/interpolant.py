@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +32,11 @@ class Interpolant(NamedTuple):
     @property
     def has_gap(self) -> Mask:
         return ~jnp.all(jnp.isfinite(self.bulge), axis=(0, 1))
+
+    @property
+    def tail(self) -> tuple[FlatState, ...]:
+        """The size of the last two terms, since a symmetry may cancel one. A gap has none."""
+        return tuple(jnp.where(jnp.isfinite(x), x / 4, 0) for x in self.bulge[-2:])
 
     def __call__(self, t: Time) -> FlatState:
         empty = self.tau == 0
@@ -62,18 +67,25 @@ def through_samples(
     """Interpolate the values and slopes found by crossing the step again in a few substeps."""
     intervals = sampled_terms(order) // 2
     nodes = _nodes(intervals)
-    inner, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    inner = _values(advance, nodes[:-1], t, y, tau)
+    values = _off_chord(inner, nodes, y, y_next)
     samples = (nodes.astype(y.dtype), jnp.concatenate([y[None], inner, y_next[None]]))
     slopes = lax.map(lambda at: tau * slope(t + at[0] * tau, at[1]) - (y_next - y), samples)
     return Interpolant(t, tau, y, y_next, combine(_fit(tuple(nodes), True), [*values, *slopes]))
 
 
 def through_values(
-    advance: Advance, t: Array, y: Array, tau: Array, y_next: Array, terms: int
+    advance: Advance, order: int, t: Array, y: Array, tau: Array, y_next: Array, terms: int
 ) -> Interpolant:
-    """The same from more substeps and no slopes, which magnify the errors of fast components."""
+    """The same from more substeps and no slopes, which magnify the errors of fast components.
+
+    The substeps have that order. By as much as they miss `y_next`, each is given its share back.
+    """
     nodes = _nodes(terms + 1)
-    _, values = _inner_values(advance, nodes, t, y, tau, y_next)
+    *inner, end = _values(advance, nodes, t, y, tau)
+    shares = np.cumsum(np.diff(nodes) ** (order + 1))
+    pairs = zip(inner, shares / shares[-1], strict=False)
+    values = _off_chord([x + float(share) * (y_next - end) for x, share in pairs], nodes, y, y_next)
     return Interpolant(t, tau, y, y_next, combine(_fit(tuple(nodes), False), values))
 
 
@@ -81,20 +93,21 @@ def _nodes(intervals: int) -> np.ndarray:
     return (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2
 
 
-def _inner_values(
-    advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array, y_next: Array
-) -> tuple[Array, list[Array]]:
-    """The solution at the inner nodes, and its distances from the chord."""
+def _values(advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array) -> Array:
+    """The solution at the nodes after the first."""
 
     def to_next_node(here: Array, ends: Array) -> tuple[Array, Array]:
         there = advance(t + ends[0] * tau, here, (ends[1] - ends[0]) * tau)
         return there, there
 
-    inner = jnp.zeros((0, *y.shape), y.dtype)
-    if len(nodes) > 2:
-        _, inner = lax.scan(to_next_node, y, np.c_[nodes[:-2], nodes[1:-1]].astype(y.dtype))
+    if len(nodes) < 2:
+        return jnp.zeros((0, *y.shape), y.dtype)
+    return lax.scan(to_next_node, y, np.c_[nodes[:-1], nodes[1:]].astype(y.dtype))[1]
+
+
+def _off_chord(inner: Iterable[Array], nodes: np.ndarray, y: Array, y_next: Array) -> list[Array]:
     pairs = zip(nodes[1:-1], inner, strict=True)
-    return inner, [value - y - float(s) * (y_next - y) for s, value in pairs]
+    return [value - y - float(s) * (y_next - y) for s, value in pairs]
 
 
 def sampled_terms(order: int) -> int:

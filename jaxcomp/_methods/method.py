@@ -13,6 +13,7 @@ from jax import Array
 
 from .._tracing.field import Field
 from .._tracing.lanes import select
+from .._tracing.layout import Layout
 from .._types import FlatState, Mask, PyTree, Time, Y
 from .interpolant import Interpolant, sampled_terms, through_samples
 
@@ -62,6 +63,11 @@ class Method(eqx.Module):
         """Whether a step needs no verdict on the steps before it."""
         return True
 
+    @property
+    def may_outrun_polynomials(self) -> bool:
+        """Whether a step can be accurate although no polynomial follows the solution across it."""
+        return False
+
     def in_regime(self, is_stiff: Mask) -> "Method":
         """The method for a step in which those lanes are stiff."""
         return self
@@ -84,6 +90,14 @@ class Method(eqx.Module):
 
     def prepare(self, trace_step: TraceStep) -> "Method":
         """Trace any user code that the method holds."""
+        return self
+
+    def laid_out(self, layout: Layout) -> "Method":
+        """Flatten whatever the method holds that is shaped like the state."""
+        return self
+
+    def for_error_control(self) -> "Method":
+        """The method for adaptive steps, whose derivatives are those of the true solution."""
         return self
 
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:

@@ -38,6 +38,7 @@ def flat_field(
     params = code.params(("f", 0))
     switched = with_switches(code.variant.programs["f", 0], find_switches)
     field = Function.of(switched.field, params)
+    method = method.laid_out(code.variant.layout)
     method = method.prepare(functools.partial(_traced_flow, code, switched.field, params))
     _refuse_unsupported(method, field, *switched.field.inputs[:3])
     return field, Switches.of(switched, params), method

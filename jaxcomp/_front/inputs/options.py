@@ -32,11 +32,18 @@ class Options(TypedDict, total=False):
     controller: Literal["adaptive", "paper"]
     progress: bool
     backend: Literal["auto", "xla", "fused"]
+    global_error: bool
 
 
 # Any other option is None unless given, which leaves it out or takes a default below.
 _DEFAULTS = Options(
-    dense=False, stops=(), events=(), controller="adaptive", progress=False, backend="auto"
+    dense=False,
+    stops=(),
+    events=(),
+    controller="adaptive",
+    progress=False,
+    backend="auto",
+    global_error=False,
 )
 DEFAULT_METHOD = compose(Dop853())
 DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float

@@ -65,6 +65,7 @@ class Request:
     controller: str = dataclasses.field(metadata=_STATIC)
     backend: str = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
+    global_error: bool = dataclasses.field(metadata=_STATIC)
 
     @property
     def has_terminal_event(self) -> bool:
@@ -109,6 +110,7 @@ def make_request(
         controller=options["controller"],
         backend=options["backend"],
         progress=bool(options["progress"]),
+        global_error=bool(options["global_error"]),
     )
     return request, Code(args, _functions(f, save, events), flow)
 

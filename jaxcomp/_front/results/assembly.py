@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,12 +55,7 @@ def assemble(
         ts = jnp.asarray(request.save_times, dtype)
         ys = jnp.zeros((0, saved.size), dtype) if ys is None else ys
     if flat.errors is not None and trajectory.logs.steps is not None:
-        start = problem.y0
-        if problem.observe is not None:
-            observe, t, y = jax.tree.map(
-                lambda x: x[..., None], (problem.observe, problem.t0, start)
-            )
-            start = observe(t, y)[:, 0]
+        start = problem.observed_once(problem.t0, problem.y0)
         ts, ys = map(_prepend, (problem.t0, start), trajectory.logs.steps)
         errors = _prepend(jnp.zeros_like(problem.y0), flat.errors)
     if trajectory.logs.interpolants is not None:
@@ -81,6 +76,20 @@ def assemble(
         _dense=dense,
         _setting=_setting(request, span, problem, flat),
         _method=jnp.int32(number_of(request.method)),
+    )
+
+
+def with_global_errors(
+    solution: Solution, errors: tuple[Array, Array | None], layout: Layout, saved: Layout
+) -> Solution:
+    at_end, at_saves = errors
+    if solution.ts is not None:  # stored steps begin with t0, which has no error
+        found = jnp.zeros((0, saved.size), layout.dtype) if at_saves is None else at_saves
+        at_saves = jnp.pad(found, ((len(solution.ts) - len(found), 0), (0, 0)))
+    return dataclasses.replace(
+        solution,
+        global_error=layout.restore_magnitudes(at_end),
+        global_errors=None if at_saves is None else saved.restore_magnitudes(at_saves),
     )
 
 

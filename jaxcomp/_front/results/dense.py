@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._loop.saving import on_interpolant, round_off
+from ..._loop.saving import round_off, within
 from ..._methods.interpolant import Interpolant
 from ..._tracing.function import numpy_promotion
 from ..._tracing.layout import Layout
@@ -48,6 +48,6 @@ def _at_times(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Array
     # The first interpolant begins after any jump at t0, and moves with the time of that jump.
     is_start = (ts == dense.t0) | (num_steps == 0)
     ts = jnp.where(is_start, interpolant.t + (ts - dense.t0), ts)
-    ys = on_interpolant(interpolant, ts) if dense.may_jump else interpolant(ts)
+    ys = interpolant(within(interpolant, ts) if dense.may_jump else ts)
     ys = jnp.where(is_start, dense.y0[:, None] + (ys - interpolant.y), ys)
     return jnp.where(inside, ys, jnp.nan)

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import zlib
 
+import jax
+
 from ..._methods.method import Method
 
 _methods: dict[int, Method] = {}
@@ -16,7 +18,7 @@ def number_of(method: Method) -> int:
     """The same in every process. The method must hold none of the user's code."""
     base = getattr(method, "base", method)
     number = zlib.crc32(f"{method} {getattr(base, 'tableau', '')}".encode()) >> 1
-    _methods[number] = method
+    _methods[number] = jax.tree.map(lambda _: None, method)  # its arrays may be traced
     return number
 
 

@@ -41,6 +41,8 @@ class Solution(eqx.Module):
         status: A value of `Status`.
         num_steps, num_rejected: The steps that were accepted, and the attempts that were not.
         last_y: The state at `t` even after a failure, from which a new solve can go on.
+        global_error, global_errors: With `global_error=True`, estimates of how far `y` and `ys`
+            are from the true solution, with their shapes.
     """
 
     t: Array
@@ -56,6 +58,8 @@ class Solution(eqx.Module):
     _dense: Dense | None
     _setting: Array  # an array, so that solutions by different options have one structure
     _method: Array
+    global_error: Y = None
+    global_errors: PyTree = None
 
     @property
     def success(self) -> Array:

@@ -13,7 +13,7 @@ from ..problem import FINAL_STOP, Problem
 from ..proposing import judge
 from ..state import Crossing, State, Stop
 from ..status import RUNNING
-from ..stepping import interpolant_where
+from ..stepping import interpolant_of
 from . import edges, events, grazing, root_times, roots, switching, watching
 from .edges import may_end_at_root
 
@@ -22,14 +22,14 @@ def land(
     problem: Problem, state: State, stop: Stop, proposal: Proposal, needs_interpolant: Mask
 ) -> tuple[Proposal, Interpolant, Crossing, Mask | None]:
     """The amended proposal, its interpolant and crossing, and where it follows the tangent line."""
-    t_end, y_next, running = proposal.t_end, proposal.y_next, state.status == RUNNING
+    t_end, running = proposal.t_end, state.status == RUNNING
     proposal = events.resolving_g(problem, state, proposal)
     accepted = running & judge(problem, state, proposal)[0]
 
     def interpolant_if(needed: Mask) -> tuple[Interpolant, Mask, Mask]:
         """The interpolant, where it is of use, and where the tangent line has taken its place."""
         needed &= accepted
-        interpolant = interpolant_where(needed, problem, state, t_end, y_next, proposal.memory)
+        interpolant = interpolant_of(needed, problem, state, proposal)
         usable = proposal.usable & ~(needed & interpolant.has_gap)
         if not may_end_at_root(problem):
             return interpolant, usable, jnp.zeros_like(usable)

@@ -31,6 +31,12 @@ def linear(op: Op, *args: Number) -> list[Number]:
     return [Pair(a, b) if is_inexact(a) else a for a, b in zip(real, imaginary, strict=True)]
 
 
+def _fft(op: Op, z: Pair) -> Pair:
+    """Both parts in one call, which for a short transform costs more than the work does."""
+    (both,) = op.bind(jnp.stack([z.re, z.im]))
+    return Pair(both[0], both[1])
+
+
 def _product(op: Op, *args: Number) -> Number:
     """Expand one factor at a time into its two parts."""
     for i, factor in enumerate(args):
@@ -63,6 +69,7 @@ def _add(op: Op, a: Number, b: Number) -> Number:
 RULES: dict[str, Rule[Number]] = {
     **dict.fromkeys(LINEAR | _ALSO_LINEAR, linear),
     **dict.fromkeys(BILINEAR | _SPARSE_PRODUCTS, _product),
+    "fft": _fft,
     "add": _add,
     "add_any": _add,
     "sub": lambda op, a, b: a - b if is_pair(a) else b.__rsub__(a),

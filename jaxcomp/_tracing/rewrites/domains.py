@@ -102,10 +102,13 @@ def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]
     size = sum(y.size for y in pieces)
     weights = (_HAIR * (1 + np.arange(size) * _GOLDEN % 1)).astype(rtol.dtype)
     if pieces[0].ndim:
-        return [y + weights * (atol + rtol * jnp.abs(y)) for y in pieces]
-    return [
-        y + weights[i] * (atol[i % len(atol)] + rtol * jnp.abs(y)) for i, y in enumerate(pieces)
-    ]
+        return [y + weights * (atol + rtol * _size(y)) for y in pieces]
+    return [y + weights[i] * (atol[i % len(atol)] + rtol * _size(y)) for i, y in enumerate(pieces)]
+
+
+def _size(x: Array) -> Array:
+    """`abs`, without passing for a kink of the field, as only the edge itself should."""
+    return jnp.where(is_below(x, 0), -x, x)
 
 
 class _Tolerant(Interpreter[Array]):
@@ -136,7 +139,7 @@ class _Tolerant(Interpreter[Array]):
         else:
             edge, back, is_outside = low, low - x if low else -x, is_below(x, low)
         # The factor allows for round-off beside a pole, where the operand dwarfs the nearby one.
-        is_hair = is_outside & is_below(0.9 * jnp.abs(back), jnp.abs(self.nearby[op] - x))
+        is_hair = is_outside & is_below(0.9 * jnp.abs(back), _size(self.nearby[op] - x))
         stays = is_closed and _operand(op) not in self.after_pole
         if exponent is not None:
             is_hair &= exponent != lax.round(exponent)
@@ -149,7 +152,7 @@ class _Tolerant(Interpreter[Array]):
         """So that c log c is 0 once c has underflowed."""
         if atom not in self.after_log:
             return x
-        return jnp.where((other == 0) & is_below(jnp.finfo(x.dtype).max, jnp.abs(x)), 0, x)
+        return jnp.where((other == 0) & is_below(jnp.finfo(x.dtype).max, _size(x)), 0, x)
 
 
 def _may_be_pole(op: Op, varying: set[Var]) -> bool:

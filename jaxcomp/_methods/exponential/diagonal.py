@@ -1,0 +1,101 @@
+"""Diagonal matrices that act on the flat state, in which a complex leaf is two real parts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._tracing.continuation import Pair
+from ..._tracing.continuation.pair import Number
+from ..._tracing.layout import Layout, is_complex
+from ..._types import PyTree
+
+# Takes real or complex arrays `(z, exponent)`, as `phis` does, to several of the same kind.
+Functions: TypeAlias = Callable[[PyTree, PyTree], list[PyTree]]
+
+# In imaginary time a fast oscillation grows without bound. Its exponent is held to this in one
+# substep and to the negative in the other, so the two still make the exact exponential.
+_MAX_GROWTH = 3.0
+
+
+class Diagonal(eqx.Module):
+    """`a + i b`, where i is the state's own imaginary unit.
+
+    In a complex substep a and b are pairs, whose imaginary unit is another one.
+    """
+
+    a: Number
+    b: Number | None  # None if the matrix is real
+    leaves: tuple[tuple[int, bool], ...] = eqx.field(static=True)  # size, and whether complex
+
+    @classmethod
+    def of(cls, entries: PyTree, layout: Layout) -> Diagonal:
+        """From a pytree like the state, in which a number may stand for a whole part."""
+        arrays = _like_state(entries, layout)
+        kinds = [is_complex(dtype) for dtype in layout.dtypes]
+
+        def flat(part: Callable[[Array], Array]) -> Array:
+            pairs = zip(map(part, arrays), kinds, strict=True)
+            both = [jnp.stack([x, x]) if is_double else x for x, is_double in pairs]
+            return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, both)], dtype=layout.dtype)
+
+        b = flat(jnp.imag) if any(map(jnp.iscomplexobj, arrays)) else None
+        return cls(flat(jnp.real), b, tuple(zip(map(math.prod, layout.shapes), kinds, strict=True)))
+
+    def __matmul__(self, y: PyTree) -> PyTree:
+        if self.b is None:
+            return y * self.a
+        return y * self.a + jax.tree.map(self._times_i, y) * self.b
+
+    def _times_i(self, y: Array) -> Array:
+        parts, start = [], 0
+        for size, is_double in self.leaves:
+            re, im = y[start : start + size], y[start + size : start + 2 * size]
+            parts += [-im, re] if is_double else [jnp.zeros_like(re)]
+            start += size * (1 + is_double)
+        return jnp.concatenate(parts) if parts else y
+
+    def functions(self, fns: Functions, h: Number) -> list[Diagonal]:
+        """Of h times this matrix. They must be analytic, and real on the real axis."""
+        a, b = self.a, self.b
+        assert not isinstance(a, Pair) and not isinstance(b, Pair)
+        if b is None:
+            return [Diagonal(x, None, self.leaves) for x in fns(h * a, h * a)]
+        if not isinstance(h, Pair):
+            z = Pair(a, b) * h
+            return [Diagonal(x.re, x.im, self.leaves) for x in fns(z, z)]
+        # Continuing the real formulas instead would multiply an underflow by an overflow.
+        both = Pair(jnp.stack([a, a]), jnp.stack([b, -b]))
+        z, growth = both * h, jnp.clip(-both.im * h.im, -_MAX_GROWTH, _MAX_GROWTH)
+        exponent = Pair(both.re * h.re + growth, z.im)
+        return [Diagonal(*_even_and_odd(x), self.leaves) for x in fns(z, exponent)]
+
+
+def _even_and_odd(w: Pair) -> tuple[Pair, Pair]:
+    """`(w₀ + w₁) / 2` and `(w₀ - w₁) / 2i`."""
+    even = Pair(w.re[0] + w.re[1], w.im[0] + w.im[1])
+    return even * 0.5, Pair(w.im[0] - w.im[1], w.re[1] - w.re[0]) * 0.5
+
+
+def _like_state(entries: PyTree, layout: Layout) -> list[Array]:
+    try:
+        blank = layout.structure.unflatten([0] * len(layout.shapes))
+        leaves = zip(
+            jax.tree.leaves(jax.tree.broadcast(entries, blank)), layout.shapes, strict=True
+        )
+        arrays = [jnp.broadcast_to(x, shape) for x, shape in leaves]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "linear is the diagonal of the linear part, so it must be a number or be shaped like "
+            f"y0, {layout.structure.unflatten(map(list, layout.shapes))}, but it has the shape "
+            f"{jax.tree.map(lambda x: list(x.shape), entries)}."
+        ) from error
+    if any(jnp.iscomplexobj(x) > is_complex(d) for x, d in zip(arrays, layout.dtypes, strict=True)):
+        raise TypeError("linear is complex where y0 is real. Make y0 complex, such as by y0 + 0j.")
+    return arrays

@@ -1,0 +1,107 @@
+"""The fourth-order method of Cox and Matthews, *Exponential time differencing for stiff systems*,
+J. Comput. Phys. 176 (2002)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._tracing.field import Field
+from ..._tracing.jaxprs import is_traced
+from ..._tracing.layout import Layout
+from ..._types import AnyArray, FlatState, PyTree, Time, Y
+from ..method import Memory, Method, Step
+from ..outrunning import Outrunning
+from .diagonal import Diagonal
+from .phi import at_half_and_whole
+
+# Each of these is real throughout, or a pair throughout.
+Slope: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+
+
+class ETDRK4(Outrunning):
+    """An exponential method for `y' = linear * y + ...`, such as a PDE in Fourier space.
+
+    `f` stays the whole field. `linear` is the diagonal of its stiff linear part: real or complex,
+    and shaped like y. It may be traced. Use `compose(ETDRK4(linear))` for adaptive steps.
+    """
+
+    linear: PyTree  # as given, until `laid_out` makes it a `Diagonal`
+
+    def __init__(self, linear: Y) -> None:
+        if linear is None:
+            raise TypeError("ETDRK4 needs the diagonal of the field's linear part, not None.")
+        is_ready = isinstance(linear, Diagonal)
+        self.linear = linear if is_ready else jax.tree.map(_entries, linear, is_leaf=_is_row)
+
+    @property  # type: ignore[misc]
+    def order(self) -> int:  # type: ignore[override]
+        return 4
+
+    def laid_out(self, layout: Layout) -> Method:
+        return ETDRK4(Diagonal.of(self.linear, layout))
+
+    def for_error_control(self) -> Method:
+        """The solution does not depend on `linear`, which only says how to split the field."""
+        return ETDRK4(lax.stop_gradient(self.linear))
+
+    def step(
+        self,
+        field: Field,
+        t: Time,
+        y: FlatState,
+        tau: Time,
+        memory: Memory = None,
+        scale: FlatState | None = None,
+    ) -> Step:
+        return Step(self.stages(self.coefficients(tau), field, t, y, tau)[0])
+
+    def rest(self, slope: Slope, t: PyTree, y: PyTree) -> PyTree:
+        """The field without its linear part."""
+        return slope(t, y) - self.linear @ y
+
+    def coefficients(self, h: PyTree) -> list[Diagonal]:
+        return self.linear.functions(_coefficients, h)
+
+    def stages(
+        self, coefficients: list[Diagonal], slope: Slope, t: PyTree, y: PyTree, h: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """The state after a real or complex step, and the `rest` at its start."""
+        half, to_half, whole, of_start, of_middle, of_end = coefficients
+        middle, drifted = t + h * 0.5, half @ y
+        at_start = self.rest(slope, t, y)
+        a = drifted + (to_half @ at_start) * h
+        at_a = self.rest(slope, middle, a)
+        at_b = self.rest(slope, middle, drifted + (to_half @ at_a) * h)
+        at_c = self.rest(slope, t + h, half @ a + (to_half @ (at_b * 2 - at_start)) * h)
+        mean = of_start @ at_start + of_middle @ (at_a + at_b) + of_end @ at_c
+        return whole @ y + mean * h, at_start
+
+
+def _coefficients(z: PyTree, exponent: PyTree) -> list[PyTree]:
+    (half, to_half, *_), (whole, one, two, three) = at_half_and_whole(z, exponent, 3)
+    weights = one - two * 3 + three * 4, two * 2 - three * 4, three * 4 - two
+    return [half, to_half * 0.5, whole, *weights]
+
+
+def _is_row(x: object) -> bool:
+    """A list of numbers stands for an array, as in y0."""
+    return isinstance(x, list) and all(_is_row(item) or not np.ndim(item) for item in x)
+
+
+def _entries(x: PyTree) -> AnyArray:
+    if any(map(is_traced, jax.tree.leaves(x))):
+        return jnp.asarray(x) * 1.0
+    array = np.asarray(x)
+    if array.dtype.kind not in "iufc":
+        raise TypeError(
+            f"linear must hold the numbers on the diagonal of the field's linear part, not {x!r}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError("linear must be finite. Check it at the wavenumber 0.")
+    return array * 1.0
