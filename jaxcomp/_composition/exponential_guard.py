@@ -12,7 +12,9 @@ import functools
 import math
 import operator
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from .._methods.exponential import ETDRK4
 from .._methods.exponential.diagonal import Diagonal
@@ -23,6 +25,7 @@ from .._types import FlatState, PyTree, Time
 
 # The residual vanishes at some unstable steps. The cubic's, of a lower order, does so at others.
 _WEIGHT, _WEIGHT_OF_CUBIC = 0.5, 0.1
+_WEIGHT_OF_RESONANCE, _FAST_TURN = 0.2, 10.0  # the latter in radians
 
 
 def residuals(
@@ -44,7 +47,26 @@ def residuals(
     values = [rests.re[0], rests.re[1], rests.im[1], method.rest(field, t + tau, y_next)]
     values.append(method.rest(field, t + tau / 2, solution(weights[0], weights[2:6])))
     by_cubic, by_quartic = solution(weights[1], weights[6:10]), solution(weights[1], weights[10:])
-    return _WEIGHT * (y_next - by_quartic), _WEIGHT_OF_CUBIC * (y_next - by_cubic)
+    found = _WEIGHT * (y_next - by_quartic), _WEIGHT_OF_CUBIC * (y_next - by_cubic)
+    return (*found, *_resonance(method.linear, gamma, tau, values))
+
+
+def _resonance(linear: Diagonal, gamma: complex, tau: Time, values: list[Array]) -> list[Array]:
+    """Against a fast oscillation any polynomial averages out, but a part of N that keeps in phase
+    with it does not. That part is taken to be whatever the cubic misses at the middle."""
+    if linear.b is None:
+        return []
+    at_middle = 0.5 ** np.arange(4) @ _to_powers(gamma, 4)
+    missed = values[4] - sum(map(operator.mul, values, at_middle.tolist()))
+    decay, turn = lax.stop_gradient((tau * linear.a, tau * linear.b))
+    is_fast = 1 - 1 / (1 + (turn / _FAST_TURN) ** 2)
+    return [_WEIGHT_OF_RESONANCE * is_fast * tau / (1 + jnp.maximum(-decay, 0)) * missed]
+
+
+def _to_powers(gamma: complex, count: int) -> np.ndarray:
+    """From so many of the values of N to the coefficients of the polynomial through them."""
+    k = np.arange(count)
+    return np.linalg.inv([0.0**k, (gamma**k).real, (gamma**k).imag, 1.0**k, 0.5**k][:count])
 
 
 def _weights(gamma: complex, z: PyTree, exponent: PyTree) -> list[PyTree]:
@@ -52,10 +74,8 @@ def _weights(gamma: complex, z: PyTree, exponent: PyTree) -> list[PyTree]:
     half, whole = at_half_and_whole(z, exponent, 5)
 
     def of_values(count: int, fraction: float, phis: list[PyTree]) -> list[PyTree]:
-        k = np.arange(count)
-        powers = np.array([0.0**k, (gamma**k).real, (gamma**k).imag, 1.0**k, 0.5**k][:count])
         integrals = [math.factorial(j) * fraction ** (j + 1) for j in range(count)]
-        rows = (np.linalg.inv(powers).T * integrals).tolist()
+        rows = (_to_powers(gamma, count).T * integrals).tolist()
         return [sum(map(operator.mul, phis[1:], row)) for row in rows]
 
     cubic = of_values(4, 0.5, half) + of_values(4, 1, whole)
