@@ -6,7 +6,7 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from . import diffusion, gradients, models, scaling, solvers, solves, stiff  # noqa: E402
+from . import diffusion, gradients, models, scaling, solvers, solves, spectral, stiff  # noqa: E402
 from .report import describe_machine, write_table  # noqa: E402
 
 SUITES = {
@@ -17,6 +17,7 @@ SUITES = {
     "stiff": stiff.run,
     "models": models.networks,
     "diffusion": diffusion.run,
+    "spectral": spectral.run,
     "gradients": gradients.small,
     "neural": gradients.neural,
     "driven": gradients.driven,

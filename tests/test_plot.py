@@ -31,6 +31,17 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+def test_the_global_error_is_a_band(steps):
+    options = {"method": jc.Euler(), "dt": 0.1, "saveat": [1, 0], "global_error": True}
+    sol = jc.solve(lambda t, y, _: 1j * y, (0, 1), 1 + 0j, **options)
+    for band, factor in ((None, 1), (3, 3)):
+        heights = plot.solution(sol, band=band).collections[1].get_paths()[0].vertices[:, 1]
+        assert heights.max() == pytest.approx(float(sol.y.imag + factor * sol.global_error))
+    assert not plot.solution(sol, band=False).collections
+    with pytest.raises(ValueError, match="global_error=True"):
+        plot.solution(steps, band=True)
+
+
 def test_solution_names_components_and_sorts_times():
     def turn(t, y, _):
         return {"x": -y["x"], "z": 1j * y["z"]}

@@ -94,8 +94,9 @@ def times(members):
             runs[f"diffrax {type(solver).__name__}"] = solvers.with_diffrax(
                 problem, parameters, solver
             )
+        print(title)
         sweeps[title] = {
-            name: sweep(f"{title}, {name}", run, lambda y, e=error, at=chosen: e(y[at]), TARGET)
+            name: sweep(name, run, lambda y, e=error, at=chosen: e(y[at]), TARGET, loosest=1e2)
             for name, run in runs.items()
         }
     return comparison(sweeps, TARGET)

@@ -20,6 +20,7 @@ from .._methods.exponential import ETDRK4
 from .._methods.exponential.diagonal import Diagonal
 from .._methods.exponential.phi import at_half_and_whole
 from .._tracing.continuation import Pair
+from .._tracing.continuation.pair import real_part
 from .._tracing.field import Field
 from .._types import FlatState, PyTree, Time
 
@@ -58,7 +59,7 @@ def _resonance(linear: Diagonal, gamma: complex, tau: Time, values: list[Array])
         return []
     at_middle = 0.5 ** np.arange(4) @ _to_powers(gamma, 4)
     missed = values[4] - sum(map(operator.mul, values, at_middle.tolist()))
-    decay, turn = lax.stop_gradient((tau * linear.a, tau * linear.b))
+    decay, turn = lax.stop_gradient((tau * real_part(linear.a), tau * real_part(linear.b)))
     is_fast = 1 - 1 / (1 + (turn / _FAST_TURN) ** 2)
     return [_WEIGHT_OF_RESONANCE * is_fast * tau / (1 + jnp.maximum(-decay, 0)) * missed]
 

@@ -13,7 +13,7 @@ from ..implicit.numbers import RealOrPair, magnitude, part, zeros_like
 
 # The recurrence cancels for small z. Run backwards from a series, it does so for large z.
 _RADIUS = 1.5
-_TERMS = {4: 12, 8: 22}  # of that series, by the bytes in a float
+_TERMS = {4: 15, 8: 25}  # of that series, by the bytes in a float
 
 
 def at_half_and_whole(z: RealOrPair, exponent: RealOrPair, last: int) -> list[list[RealOrPair]]:
