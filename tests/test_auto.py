@@ -120,10 +120,8 @@ def test_a_long_oscillation_is_not_taken_for_stiffness(offset, tolerance):
         return jnp.array([y[1], offset - y[0]])
 
     problem = field, (0, 1e4), np.array([offset + 1.0, 0]), float(offset)
-    default, named = (
-        jc.solve(*problem, method=x, rtol=tolerance, atol=tolerance) for x in (None, EXPLICIT)
-    )
-    assert default.num_steps == named.num_steps
+    sol = jc.solve(*problem, rtol=tolerance, atol=tolerance)
+    assert not sol.method.is_implicit
 
 
 def test_a_jacobian_too_large_to_factorise_stays_explicit():
