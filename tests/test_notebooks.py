@@ -10,11 +10,13 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
-# From least squares and its standard errors in scipy, and from the theory of composition.
+# From least squares and its standard errors in scipy, from the theory of composition, and from
+# the coefficients that made the data.
 MUST_PRINT = {
     "3_your_own_method": [r"Verlet \[.* 2\.0* *\]", r"composed \[.* 4\.0* *\]"],
     "4_ensemble": [r"(\d+) members: \1 SUCCESS"],
     "5_fitting_data": [r"2\.01866\d at last", r"α = 0\.540 ± 0\.059", r"δ = 0\.0237 ± 0\.0033"],
+    "6_patterns": [r"r = 0\.30 and g = 0\.6[01]"],
 }
 
 

@@ -75,11 +75,7 @@ def _flat_atol(atol: PyTree, layout: Layout) -> Array:
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(atol)) and jnp.ndim(atol) == 0:
         return jnp.asarray(atol, layout.dtype).reshape(1)
     try:
-        blank = layout.structure.unflatten([0] * len(layout.shapes))
-        leaves = jax.tree.leaves(jax.tree.broadcast(atol, blank))
-        leaves = [
-            jnp.broadcast_to(x, shape) for x, shape in zip(leaves, layout.shapes, strict=True)
-        ]
+        leaves = layout.spread(atol)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "atol must be a number, or have the structure and shapes of y0."

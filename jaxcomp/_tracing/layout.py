@@ -42,6 +42,12 @@ class Layout:
         parts = [jnp.ravel(jnp.asarray(part).astype(self.dtype)) for part in parts]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
+    def spread(self, tree: PyTree) -> list[Array]:
+        """The leaves of a pytree like this one, in which a number may stand for a whole part."""
+        blank = self.structure.unflatten([0] * len(self.shapes))
+        leaves = zip(jax.tree.leaves(jax.tree.broadcast(tree, blank)), self.shapes, strict=True)
+        return [jnp.broadcast_to(x, shape) for x, shape in leaves]
+
     def unflatten(self, flat: Array) -> PyTree:
         """The pytree in the flat vector's precision. Leading axes of `flat` lead every leaf."""
         leaves, start = [], 0

@@ -85,11 +85,7 @@ def _even_and_odd(w: Pair) -> tuple[Pair, Pair]:
 
 def _like_state(entries: PyTree, layout: Layout) -> list[Array]:
     try:
-        blank = layout.structure.unflatten([0] * len(layout.shapes))
-        leaves = zip(
-            jax.tree.leaves(jax.tree.broadcast(entries, blank)), layout.shapes, strict=True
-        )
-        arrays = [jnp.broadcast_to(x, shape) for x, shape in leaves]
+        arrays = layout.spread(entries)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "linear is the diagonal of the linear part, so it must be a number or be shaped like "

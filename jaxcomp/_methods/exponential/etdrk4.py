@@ -91,7 +91,7 @@ def _coefficients(z: PyTree, exponent: PyTree) -> list[PyTree]:
 
 def _is_row(x: object) -> bool:
     """A list of numbers stands for an array, as in y0."""
-    return isinstance(x, list) and all(_is_row(item) or not np.ndim(item) for item in x)
+    return isinstance(x, list) and all(_is_row(item) or jnp.isscalar(item) for item in x)
 
 
 def _entries(x: PyTree) -> AnyArray:
