@@ -6,6 +6,7 @@ Each function draws on `ax`, or on a new figure, and returns the Axes. Further k
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -38,6 +39,8 @@ def solution(
     """
     check_single(sol)
     ts, ys = _samples(sol)
+    if not (band is None or (isinstance(band, numbers.Real) and band >= 0)):
+        raise ValueError(f"band must be True, False or a positive factor, not {band!r}.")
     if band and sol.global_errors is None:
         raise ValueError("For a band, solve with global_error=True and saveat.")
     order = np.argsort(ts, kind="stable")[: np.count_nonzero(~np.isnan(ts))]

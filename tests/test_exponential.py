@@ -112,6 +112,18 @@ def test_the_estimate_sees_a_resonant_drift():
     assert np.max(error / estimate) < 3
 
 
+@pytest.mark.parametrize("kind", ["overstated", "fading", "only the diagonal"])
+def test_a_linear_part_that_the_rest_undoes_does_not_freeze_the_solution(kind):
+    def field(t, y, which):
+        fading, exchange = -1e4 * jnp.exp(-1e3 * t) * y - y, 1e4 * (y[::-1] - y) - y
+        return jnp.stack([-y, fading, exchange])[which]
+
+    which, lost = {"overstated": (0, 0), "fading": (1, 10), "only the diagonal": (2, 0)}[kind]
+    y0, options = np.exp([lost, lost]), {"rtol": 1e-4, "atol": 1e-4, "method": composed(-1e4)}
+    sol = jc.solve(field, (0, 1), y0, np.array(which), **options)
+    np.testing.assert_allclose(sol.y, np.exp(-1), rtol=0.02)
+
+
 def test_kuramoto_sivashinsky_against_scipy():
     x, k = np.arange(64) * np.pi / 4, np.arange(33) / 8
 

@@ -71,6 +71,13 @@ def test_the_estimate_covers_linear_errors_at_any_length(name):
     assert np.max((error / estimate)[error < 1e-3]) < 1
 
 
+def test_an_error_of_second_order_is_seen():
+    """A splitting has one where a part is stiff, as has a method whose order is overstated."""
+    method = jc.compose(jc.Flow(euler, order=2))
+    sol = jc.solve(lambda t, y, _: t, (0, 10), 0.0, method=method, rtol=0, atol=1e-6)
+    assert abs(sol.y - 50) < 1e-6 * sol.num_steps < 0.02
+
+
 @pytest.mark.parametrize("dense", [False, True])
 def test_an_exact_flow_does_not_outrun_what_is_saved(dense):
     exact = jc.compose(jc.Flow(lambda f, t, y, tau: y * jnp.exp(5j * tau), order=2))

@@ -22,6 +22,12 @@ def arithmetic(x, i):
     pairs = [fn(a, b) for fn in (jnp.maximum, jnp.minimum, jnp.fmod, jnp.arctan2, jnp.less)]
     pairs.append(jnp.searchsorted(jnp.sort(x[1:]), a))
     integers = [a.astype(jnp.int32), i // 3, i % 3, i >> 1, i.astype(jnp.uint32) >> 3]
+    big = i.astype(jnp.int32) * 2**30  # which wraps around, to the least integer too
+    integers += [(big * 1000 + 7) % 10, big * big < 0, abs(big + 5) % 7, -big > 0]
+    integers += [fn(big, i.astype(jnp.int32) // 4) for fn in (lax.div, lax.rem)]
+    pairs += [1 / jnp.maximum(a, b), 1 / jnp.minimum(a, b), jnp.arcsinh(a * 1e288)]
+    pairs += [lax.lgamma(a - 2), lax.digamma(a - 2), jnp.arccosh(a * 1e288)]
+    pairs.append(lax.platform_dependent(a, cpu=jnp.sin, cuda=jnp.cos))
     return [*pairs, *integers, 0 * a, a**3, a**-2, *(getattr(jnp, f)(a) for f in FUNCTIONS.split())]
 
 
@@ -67,6 +73,11 @@ def test_the_translation_agrees_with_jax(fn):
     for k, (ours, truth) in enumerate(zip(found, jax.jit(jax.vmap(fn))(x, i), strict=True)):
         ours = ours.astype(truth.dtype).reshape(truth.shape)
         np.testing.assert_allclose(ours, truth, rtol=1e-12, err_msg=f"result {k}")
+
+
+def test_dense_output_fits_with_its_default_room():
+    sol = jc.solve(lambda t, y, _: -y, (0, 1), 1.0, method=jc.BS3(), dense=True, backend="fused")
+    assert sol(0.5) == pytest.approx(np.exp(-0.5))
 
 
 def growth(t, y, args):

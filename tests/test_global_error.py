@@ -53,12 +53,13 @@ def test_it_changes_nothing_else_and_is_absent_unless_asked():
     "options",
     [
         {"method": jc.Euler(), "dt": 0.01},
+        {"method": jc.RK2(), "dt": 0.1, "stops": np.linspace(-10, 0, 201)},
         {"dt_max": 0.01},
-        {"stops": np.linspace(0, 10, 1001)},
+        {"stops": np.linspace(-10, 0, 1001)},
         {"method": jc.compose(jc.RK2(), guard=False)},
         {"method": jc.compose(jc.RK2()), "controller": "paper"},
     ],
-    ids=["dt", "dt_max", "stops", "no guard", "paper"],
+    ids=["dt", "dt and stops", "dt_max", "stops", "no guard", "paper"],
 )
 def test_steps_that_accuracy_did_not_set(options):
     sol = jc.solve(spring, (0, -10), [1, 0], **LOOSE | options)

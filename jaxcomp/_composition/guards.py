@@ -30,7 +30,7 @@ from .._tracing.lanes import select
 from .._tracing.rewrites.switches import has_kinks
 from .._types import FlatState, PyTree
 from .exponential_guard import residuals
-from .flow_guard import distances
+from .flow_guard import gaps
 from .jacobian import times_jacobian
 from .null_rule import null_rule
 from .value_rule import value_rule
@@ -72,7 +72,7 @@ def substeps_of(
         return _guarded_by_residuals(base, gamma, field, t, y, tau)
     if base.estimate_order is not None:
         return _guarded_by_own_estimate(base, field)
-    return _guarded_by_real_steps(base, gamma, field, t, y, tau)
+    return _guarded_by_real_steps(base, field, t, y, tau)
 
 
 def _guarded_by_stages(
@@ -188,14 +188,12 @@ def _guarded_by_residuals(
     return Substeps(advance, finish, jnp.array([1, -1], y.dtype))
 
 
-def _guarded_by_real_steps(
-    base: Method, gamma: complex, field: Field, t: Array, y: Array, tau: Array
-) -> Substeps:
+def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, None]:
         return base.step(field, t, y, tau).y, None, None
 
     def finish(psi: Pair, _: None) -> Step:
         step = field, t, y, tau, psi.re
-        return Step(psi.re, (*distances(base, gamma, *step), *_kink_guard(*step)))
+        return Step(psi.re, (*gaps(base, *step), *_kink_guard(*step)))
 
     return Substeps(continued(advance), finish)

@@ -36,17 +36,24 @@ def global_errors(
     request, problem, first = lax.stop_gradient((request, problem, first))
     ts, ys = _saved(request, problem, first)
     second = solve(_refined(request, problem, first, ts))
-    # Half a fixed step leaves a known part of the error.
-    found = 1 if request.dt is None else 1 - 0.5**request.method.order
+    share = 1 if request.dt is None else _share_removed(request, first, second)
 
     def error(ours: Array, better: Array) -> Array:
-        return jnp.where(jnp.isnan(better) & ~jnp.isnan(ours), jnp.inf, (ours - better) / found)
+        return jnp.where(jnp.isnan(better) & ~jnp.isnan(ours), jnp.inf, (ours - better) / share)
 
     at_end = error(first.trajectory.y, second.trajectory.y)
     if ts is None or ys is None:
         return at_end, None
     better = _at_same_moments(problem, second, ts)
     return at_end, error(ys, _at_same_events(problem, first, second, ts, better))
+
+
+def _share_removed(request: Request, first: FlatSolution, second: FlatSolution) -> Array:
+    """Shorter fixed steps leave a known part of the error."""
+    shortening = (first.num_steps / jnp.maximum(second.num_steps, 1)).astype(
+        first.trajectory.t.dtype
+    )
+    return 1 - jnp.minimum(shortening, 0.5) ** request.method.order
 
 
 def _saved(
@@ -81,15 +88,16 @@ def _refined(request: Request, problem: Problem, first: FlatSolution, ts: Array 
         dense=False,
         controller="adaptive",
     )
-    if request.dt is not None:
-        return dataclasses.replace(request, dt=request.dt / 2)
-    rtol, factor = _tighter(request, problem, first.trajectory.last_y)
     half_mean = jnp.abs(end - problem.t0) / (2 * jnp.maximum(steps, 1))
+    half_mean = jnp.where(half_mean > 0, half_mean, 1)  # a solve that went nowhere takes any step
+    if request.dt is not None:
+        return dataclasses.replace(request, dt=half_mean)
+    rtol, factor = _tighter(request, problem, first.trajectory.last_y)
     return dataclasses.replace(
         request,
         rtol=rtol * factor,
         atol=jax.tree.map(lambda x: x * factor, request.atol),
-        dt_max=jnp.where(half_mean > 0, half_mean, jnp.abs(request.dt_max)),
+        dt_max=half_mean,
     )
 
 

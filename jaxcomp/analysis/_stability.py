@@ -30,6 +30,7 @@ def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
     R(z) = P(γz) P(γ̄z), where P belongs to its base. For a method that treats the two components
     differently, such as Störmer-Verlet, R is the dominant eigenvalue of the step. BPL is not linear
     in y, so its R describes the step from y = 1 only. R is NaN where an implicit step fails.
+    For `ETDRK4(linear)`, with a real number, z includes that linear part.
     """
     z = np.asarray(z, complex)
     if not np.isfinite(z).all():
@@ -65,9 +66,11 @@ def _test_equation(t: Array, y: Array, z: tuple[Array, Array]) -> Array:
 
 
 def _stepping(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
-    """`jit` would miss a change to a `Flow`'s code, so there the stepper alone compiles."""
-    _, flow = split_method(method)
-    return _jitted(method) if flow is None else functools.partial(_step_matrices, method)
+    """`jit` would miss a change to a `Flow`'s code, and an array is no key for a cache. For those
+    the stepper alone compiles."""
+    bare, flow = split_method(method)
+    is_plain = flow is None and not jax.tree.leaves(bare)
+    return _jitted(method) if is_plain else functools.partial(_step_matrices, method)
 
 
 @functools.lru_cache(maxsize=32)  # a sweep over tableaux must not keep every compilation

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._tracing.continuation import special
 from ..._tracing.continuation.definitions import ANY_DTYPE, of_operands
 from ..._tracing.jaxprs import Op
 from .text import text, type_name
@@ -16,6 +18,16 @@ PRELUDE = """
 auto bits_as = [](auto to, auto x) { union { decltype(x) a; decltype(to) b; } u{x}; return u.b; };
 auto larger = [](auto a, auto b) { return a > b || a != a ? a : b; };
 auto smaller = [](auto a, auto b) { return a < b || a != a ? a : b; };
+// With U an unsigned integer of their size. These put -0 below +0.
+auto larger_real = [=](auto U, auto a, auto b) {
+  return a == b ? bits_as(a, bits_as(U, a) & bits_as(U, b)) : larger(a, b); };
+auto smaller_real = [=](auto U, auto a, auto b) {
+  return a == b ? bits_as(a, bits_as(U, a) | bits_as(U, b)) : smaller(a, b); };
+#ifdef __CUDA_ARCH__
+const bool on_gpu = true;
+#else
+const bool on_gpu = false;
+#endif
 const double infinity = bits_as(0.0, 0x7ff0000000000000ULL);
 const double not_a_number = bits_as(0.0, 0x7ff8000000000000ULL);
 """
@@ -41,6 +53,8 @@ _BY_KIND = {
     "f": {
         **{name: f"::{name}{{f}}({{all}})" for name in _LIBRARY.split()},
         "abs": "::fabs{f}({0})",
+        "max": "larger_real(({U})0, {0}, {1})",
+        "min": "smaller_real(({U})0, {0}, {1})",
         "div": "{0} / {1}",
         "rem": "::fmod{f}({0}, {1})",
         "rsqrt": "1 / ::sqrt{f}({0})",
@@ -48,8 +62,12 @@ _BY_KIND = {
         "logistic": "1 / (1 + ::exp{f}(-{0}))",
         "is_finite": "::fabs{f}({0}) < ({A})infinity",
     },
-    "i": {
-        "abs": "{0} < 0 ? -{0} : {0}",
+    # Integers wrap around. C promises that only of {W}, unsigned and no shorter than an int.
+    "u": {
+        **{x: f"({{W}}){{0}} {_INFIX[x]} ({{W}}){{1}}" for x in ("add", "add_any", "sub", "mul")},
+        "neg": "0 - ({W}){0}",
+        "square": "({W}){0} * ({W}){0}",
+        "abs": "{0} < 0 ? 0 - ({W}){0} : ({W}){0}",
         "div": "{1} == 0 ? -1 : {0} / {1}",
         "rem": "{1} == 0 ? {0} : {0} % {1}",
         "not": "~{0}",
@@ -59,7 +77,10 @@ _BY_KIND = {
     },
     "b": {"not": "!{0}"},
 }
-_BY_KIND["u"] = _BY_KIND["i"]
+_BY_KIND["i"] = _BY_KIND["u"] | {  # the least integer over -1 would stop the process
+    "div": "{1} == 0 ? -1 : {1} == -1 ? ({A})(0 - ({W}){0}) : {0} / {1}",
+    "rem": "{1} == 0 ? {0} : {1} == -1 ? 0 : {0} % {1}",
+}
 
 
 def _converted(op: Op, x: str) -> str:
@@ -107,8 +128,9 @@ def expression(op: Op, operands: list[str]) -> str:
 
 
 def applied(name: str, dtype: np.dtype, result: np.dtype, *operands: str) -> str:
-    template, bits = _ANY.get(name) or _BY_KIND[dtype.kind][name], 8 * dtype.itemsize
+    template, bits = _BY_KIND[dtype.kind].get(name) or _ANY[name], 8 * dtype.itemsize
     kinds = {"T": result, "A": dtype, "U": np.dtype(f"uint{bits}"), "S": np.dtype(f"int{bits}")}
+    kinds["W"] = np.dtype(f"uint{max(bits, 32)}")
     names = {key: type_name(x) for key, x in kinds.items()}
     if name == "pow":  # its exponent may be an integer
         operands = operands[0], f"({names['A']}){operands[1]}"
@@ -142,7 +164,27 @@ def _log1p(x: Array) -> Array:
 
 def _asinh(x: Array) -> Array:
     size = jnp.abs(x)
-    return jnp.sign(x) * jnp.log1p(size + size / (1 / size + jnp.hypot(1, 1 / size)))
+    near = jnp.log1p(size + size / (1 / size + jnp.hypot(1, 1 / size)))
+    return jnp.sign(x) * _unless_huge(size, near)
+
+
+def _acosh(x: Array) -> Array:
+    return _unless_huge(x, jnp.log1p(x - 1 + jnp.sqrt(x - 1) * jnp.sqrt(x + 1)))
+
+
+def _unless_huge(x: Array, value: Array) -> Array:
+    """Both inverses tend to log 2x, in which 2x may overflow."""
+    return jnp.where(x > 1e9, jnp.log(x) + math.log(2), value)
+
+
+def _lgamma(x: Array) -> Array:
+    value = special.lgamma(x)
+    return jnp.where(jnp.isnan(value) & ~jnp.isnan(x), jnp.inf, value)
+
+
+def _digamma(x: Array) -> Array:
+    value = jnp.where(x > 1e18, jnp.log(x), special.digamma(x))
+    return jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.nan, value)
 
 
 def _next_after(x: Array, towards: Array) -> Array:
@@ -170,7 +212,9 @@ FORMULAS: dict[str, Callable[..., Array]] = {
             "expm1": _expm1,
             "log1p": _log1p,
             "asinh": _asinh,
-            "acosh": lambda x: jnp.log1p(x - 1 + jnp.sqrt(x - 1) * jnp.sqrt(x + 1)),
+            "acosh": _acosh,
+            "lgamma": _lgamma,
+            "digamma": _digamma,
             "atanh": lambda x: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
             "nextafter": _next_after,
             "eq_to": lambda a, b: _in_total_order(a) == _in_total_order(b),

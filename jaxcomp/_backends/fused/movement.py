@@ -9,7 +9,18 @@ import numpy as np
 from jax import lax
 
 from ..._tracing.jaxprs import Op
-from .text import Element, Index, Position, as_element, clamped, flat, is_within, text, unflat
+from .text import (
+    Element,
+    Index,
+    Position,
+    Untranslatable,
+    as_element,
+    clamped,
+    flat,
+    is_within,
+    text,
+    unflat,
+)
 from .writer import At, Value
 
 
@@ -177,8 +188,14 @@ def _zeros(op: Op) -> At:
     return lambda _: op.outputs[0].dtype.type(0)
 
 
-def _default_platform(op: Op) -> At:
-    return lambda _: np.int32(list(op.params["platforms"]).index(None))
+def _platform(op: Op) -> At:
+    """One source serves both platforms. Each takes its own branch, or else the default."""
+    groups = list(op.params["platforms"])
+    own = {name: k for k, group in enumerate(groups) for name in group or [None]}
+    cuda, cpu = (own.get(name, own.get(None)) for name in ("cuda", "cpu"))
+    if cuda is None or cpu is None:
+        raise Untranslatable(f"`platform_dependent` at {op.line}, unless it has a default")
+    return lambda _: np.int32(cpu) if cpu == cuda else f"(on_gpu ? {cuda} : {cpu})"
 
 
 READS: dict[str, Callable[..., At]] = {
@@ -190,7 +207,7 @@ READS: dict[str, Callable[..., At]] = {
     "gather": _gather,
     "iota": _iota,
     "pad": _pad,
-    "platform_index": _default_platform,
+    "platform_index": _platform,
     "reshape": _reshape,
     "rev": _reverse,
     "slice": _slice,

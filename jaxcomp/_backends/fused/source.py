@@ -20,6 +20,7 @@ from .translate import Translator
 from .writer import At, Buffer, Value
 
 _MAX_LOCAL_BYTES = 256 << 10  # of a thread's own arrays; CUDA allows twice that
+_MAX_OWN_RESULT = 1024  # elements
 _MAX_LINES = 60_000  # beyond which a C compiler needs many minutes and gigabytes
 
 
@@ -67,7 +68,7 @@ def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Sou
 
 def _is_table(value: Value) -> bool:
     """Anything smaller, such as the state, is written too often to live outside registers."""
-    return len(value.shape) > 2
+    return len(value.shape) > 2 or value.size > _MAX_OWN_RESULT
 
 
 def _widest(values: Sequence[Shaped], kinds: str) -> np.dtype:

@@ -156,13 +156,13 @@ class Translator(Writer):
 
 
 _EXPLAINED = {
-    "lu": "a linear system this large, which needs LAPACK",
+    "lu": "the dense linear solve at {}, which needs LAPACK",
     "debug_callback": "a progress bar or a debugging callback",
 }
 
 
 def _refusal(op: Op) -> Untranslatable:
-    return Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {op.line}"))
+    return Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {{}}").format(op.line))
 
 
 def _buffers(values: Sequence[Value]) -> Free:

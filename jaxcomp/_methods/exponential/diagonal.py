@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._tracing.continuation import Pair
-from ..._tracing.continuation.pair import Number
+from ..._tracing.continuation.pair import Number, is_pair
 from ..._tracing.layout import Layout, is_complex
 from ..._types import PyTree
 
-# Takes real or complex arrays `(z, exponent)`, as `phis` does, to several of the same kind.
-Functions: TypeAlias = Callable[[PyTree, PyTree], list[PyTree]]
+# Takes real or complex arrays `(z, exponent)`, as `phis` does, to a pytree of the same kind.
+Functions: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 # In imaginary time a fast oscillation grows without bound. Its exponent is held to this in one
 # substep and to the negative in the other, so the two still make the exact exponential.
@@ -30,8 +30,8 @@ class Diagonal(eqx.Module):
     In a complex substep a and b are pairs, whose imaginary unit is another one.
     """
 
-    a: Number
-    b: Number | None  # None if the matrix is real
+    a: PyTree  # an array or a pair
+    b: PyTree  # None if the matrix is real
     leaves: tuple[tuple[int, bool], ...] = eqx.field(static=True)  # size, and whether complex
 
     @classmethod
@@ -61,20 +61,21 @@ class Diagonal(eqx.Module):
             start += size * (1 + is_double)
         return jnp.concatenate(parts) if parts else y
 
-    def functions(self, fns: Functions, h: Number) -> list[Diagonal]:
+    def functions(self, fns: Functions, h: Number) -> PyTree:
         """Of h times this matrix. They must be analytic, and real on the real axis."""
         a, b = self.a, self.b
-        assert not isinstance(a, Pair) and not isinstance(b, Pair)
         if b is None:
-            return [Diagonal(x, None, self.leaves) for x in fns(h * a, h * a)]
+            return self._each(lambda x: (x, None), fns(h * a, h * a))
         if not isinstance(h, Pair):
             z = Pair(a, b) * h
-            return [Diagonal(x.re, x.im, self.leaves) for x in fns(z, z)]
+            return self._each(lambda x: (x.re, x.im), fns(z, z))
         # Continuing the real formulas instead would multiply an underflow by an overflow.
         both = Pair(jnp.stack([a, a]), jnp.stack([b, -b]))
         z, growth = both * h, jnp.clip(-both.im * h.im, -_MAX_GROWTH, _MAX_GROWTH)
-        exponent = Pair(both.re * h.re + growth, z.im)
-        return [Diagonal(*_even_and_odd(x), self.leaves) for x in fns(z, exponent)]
+        return self._each(_even_and_odd, fns(z, Pair(both.re * h.re + growth, z.im)))
+
+    def _each(self, parts: Callable[[PyTree], tuple[PyTree, PyTree]], values: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: Diagonal(*parts(x), self.leaves), values, is_leaf=is_pair)
 
 
 def _even_and_odd(w: Pair) -> tuple[Pair, Pair]:
@@ -89,8 +90,8 @@ def _like_state(entries: PyTree, layout: Layout) -> list[Array]:
     except (TypeError, ValueError) as error:
         raise ValueError(
             "linear is the diagonal of the linear part, so it must be a number or be shaped like "
-            f"y0, {layout.structure.unflatten(map(list, layout.shapes))}, but it has the shape "
-            f"{jax.tree.map(lambda x: list(x.shape), entries)}."
+            f"y0. Its parts have the shapes {[x.shape for x in jax.tree.leaves(entries)]}, and "
+            f"those of y0 {list(layout.shapes)}, in {layout.structure}."
         ) from error
     if any(jnp.iscomplexobj(x) > is_complex(d) for x, d in zip(arrays, layout.dtypes, strict=True)):
         raise TypeError("linear is complex where y0 is real. Make y0 complex, such as by y0 + 0j.")
