@@ -29,7 +29,7 @@ def gaps(
     extrapolated = _WEIGHT * (plain - (in_parts - whole) / float(_PARTS**base.order - 1))
     # That vanishes at some unstable lengths. The plain gap does not, and τJ raises its order.
     raised = _WEIGHT_OF_JACOBIAN * times_jacobian(field, t, y, tau, field(t, y), plain)
-    return extrapolated, jnp.where(jnp.abs(raised) < jnp.abs(plain), raised, plain)
+    return extrapolated, jnp.where(jnp.abs(raised) < _WEIGHT * jnp.abs(plain), raised, _WEIGHT * plain)
 
 
 def _real_steps(
