@@ -21,7 +21,7 @@ from .writer import At, Buffer, Value
 
 _MAX_LOCAL_BYTES = 256 << 10  # of a thread's own arrays; CUDA allows twice that
 _MAX_OWN_RESULT = 1024  # elements
-_MAX_LINES = 60_000  # beyond which a C compiler needs many minutes and gigabytes
+_MAX_LINES = 100_000  # which a C compiler takes in minutes; far more exhaust its memory
 
 
 class Place(NamedTuple):
