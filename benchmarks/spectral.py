@@ -74,7 +74,7 @@ def _sweeps(title, linear, rest, u0):
             field, u0, diffrax.Tsit5(), pcoeff=0.4, icoeff=0.3
         ),
     }
-    error = error_against(np.asarray(runs["diffrax Tsit5, PI control"](1e-12)))
+    error = error_against(np.asarray(_by_diffrax(field, u0, diffrax.Tsit5())(1e-12)))
     return {name: sweep(f"{title}, {name}", run, error, TARGET) for name, run in runs.items()}
 
 

@@ -29,7 +29,8 @@ def gaps(
     extrapolated = _WEIGHT * (plain - (in_parts - whole) / float(_PARTS**base.order - 1))
     # That vanishes at some unstable lengths. The plain gap does not, and τJ raises its order.
     raised = _WEIGHT_OF_JACOBIAN * times_jacobian(field, t, y, tau, field(t, y), plain)
-    return extrapolated, jnp.where(jnp.abs(raised) < _WEIGHT * jnp.abs(plain), raised, _WEIGHT * plain)
+    smaller = jnp.where(jnp.abs(raised) < _WEIGHT * jnp.abs(plain), raised, _WEIGHT * plain)
+    return extrapolated, smaller
 
 
 def _real_steps(
@@ -40,10 +41,8 @@ def _real_steps(
     def advance(ends: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         is_whole, (_, here) = k == _PARTS, ends
         start, length = jnp.where(is_whole, 0, k / _PARTS), jnp.where(is_whole, tau, tau / _PARTS)
-        return (
-            here,
-            base.step(field, t + start * tau, jnp.where(is_whole, y, here), length).y,
-        ), None
+        there = base.step(field, t + start * tau, jnp.where(is_whole, y, here), length).y
+        return (here, there), None
 
     (in_parts, whole), _ = lax.scan(advance, (y, y), jnp.arange(_PARTS + 1, dtype=y.dtype))
     return whole, in_parts

@@ -50,10 +50,8 @@ def global_errors(
 
 def _share_removed(request: Request, first: FlatSolution, second: FlatSolution) -> Array:
     """Shorter fixed steps leave a known part of the error."""
-    shortening = (first.num_steps / jnp.maximum(second.num_steps, 1)).astype(
-        first.trajectory.t.dtype
-    )
-    return 1 - jnp.minimum(shortening, 0.5) ** request.method.order
+    shortening = jnp.minimum(first.num_steps / jnp.maximum(second.num_steps, 1), 0.5)
+    return 1 - shortening.astype(first.trajectory.t.dtype) ** request.method.order
 
 
 def _saved(
