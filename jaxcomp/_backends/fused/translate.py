@@ -20,7 +20,7 @@ from .statements import STATEMENTS, WRITES
 from .text import Element, Index, Position, Untranslatable, text, type_name
 from .writer import At, Buffer, Value, Writer
 
-_UNCHANGED = names("copy optimization_barrier stop_gradient")
+_UNCHANGED = names("copy optimization_barrier reshard sharding_constraint stop_gradient")
 _CALLS = names("custom_jvp_call custom_vjp_call searchsorted write_rows")
 _MAX_UNROLLED_SCAN = 2  # the substeps of a composition, whose results then stay in registers
 
