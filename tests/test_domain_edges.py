@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 
 import jaxcomp as jc
-from jaxcomp._tracing.function import Function, capture
+from jaxcomp._tracing.function import Function, trace_function
 from jaxcomp._tracing.rewrites.domains import with_tolerant_edges
 
 TS = np.linspace(0, 30, 301)
@@ -75,7 +75,7 @@ def test_the_field_changes_only_within_a_few_tolerances_of_the_edge(size):
     def f(t, y):
         return jnp.sqrt(y) + jnp.arcsin(1 - y) + y * jnp.log(y) + y ** (t + 0.5)
 
-    field = Function.of(*capture(f, np.ones(()), np.ones(size)))
+    field = Function.of(*trace_function(f, np.ones(()), np.ones(size)))
     tolerant = with_tolerant_edges(field, jnp.full((1, 1), 1e-9), jnp.full(1, 1e-6))
     y = np.tile([0.3, 1e-30, -1e-7, -2, -1e-9], (size, 1))
     found, written = (jax.jit(lambda y, f=f: f(jnp.ones(1), y))(y) for f in (tolerant, field))

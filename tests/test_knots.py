@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp._tracing.function import capture
+from jaxcomp._tracing.function import trace_function
 from jaxcomp._tracing.rewrites.switches import with_switches
 
 TIMES = np.array([-1, 0, 0.5, 0.5, 1.25, 1.25 + 1e-9, 3, 4.75, 6])
@@ -28,7 +28,7 @@ SEARCHED = {
 
 
 def has_timetable(f):
-    return with_switches(capture(f, jnp.zeros(()), jnp.ones(1))[0]).has_timetable
+    return with_switches(trace_function(f, jnp.zeros(()), jnp.ones(1))[0]).has_timetable
 
 
 @pytest.mark.parametrize("name", LINEAR)

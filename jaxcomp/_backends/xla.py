@@ -12,7 +12,7 @@ from .._types import PyTree
 from .backend import Backend, count_members
 from .blocks import run_in_blocks, run_rewritten
 from .fused import is_small
-from .rows import in_rows
+from .unstacking import in_rows
 
 _BLOCK = 1 << 22  # components
 

@@ -105,18 +105,18 @@ class Alternating(Method):
         order: int,
         memory: Memory = None,
     ) -> Interpolant:
-        bulge = jnp.zeros((self.interpolant_terms(order), *y.shape), y.dtype)
+        zeros = jnp.zeros((self.interpolant_terms(order), *y.shape), y.dtype)
 
         def by(method: Method, lanes: Mask, otherwise: Array) -> Array:
             def found() -> Array:
                 step = t, y, jnp.where(lanes, tau, 0), jnp.where(lanes, y_next, y)
-                terms = method.interpolant(field, *step, scale, method.order, memory).bulge
-                return jnp.concatenate([terms, bulge[len(terms) :]])
+                terms = method.interpolant(field, *step, scale, method.order, memory).terms
+                return jnp.concatenate([terms, zeros[len(terms) :]])
 
             return where_needed(lanes, found, otherwise)
 
         is_stiff = self._stiff_lanes(t)
-        both = by(self.stiff, is_stiff, by(self.explicit, ~is_stiff, bulge))
+        both = by(self.stiff, is_stiff, by(self.explicit, ~is_stiff, zeros))
         return Interpolant(t, tau, y, y_next, both)
 
     def interpolant_terms(self, order: int) -> int:

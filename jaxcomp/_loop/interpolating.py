@@ -40,15 +40,15 @@ def interpolant_where(
     if _steps_to_saves(problem):
         return Interpolant(state.t, tau, state.y, y, jnp.zeros_like(y)[None])
 
-    def bulge() -> Array:
+    def terms() -> Array:
         step = state.t, state.y, tau, y
-        found = method.interpolant(field, *step, scale, method.order, memory).bulge
+        found = method.interpolant(field, *step, scale, method.order, memory).terms
         if not problem.derivative_order or problem.save_times is None:
             return found
         return jnp.where(tau == 0, _taylor_terms(problem, state, len(found)), found)
 
     flat = jnp.zeros((method.interpolant_terms(method.order), *y.shape), y.dtype)
-    return Interpolant(state.t, tau, state.y, y, lax.cond(jnp.any(needed), bulge, lambda: flat))
+    return Interpolant(state.t, tau, state.y, y, lax.cond(jnp.any(needed), terms, lambda: flat))
 
 
 def _taylor_terms(problem: Problem, state: State, count: int) -> Array:

@@ -68,9 +68,9 @@ def empty_stores(problem: Problem) -> Stores:
     observed = size if problem.observe is None else problem.observe.size
     interpolants = None
     if problem.dense:
-        bulge = table(rows, problem.method.interpolant_terms(problem.method.order), size)
+        terms = table(rows, problem.method.interpolant_terms(problem.method.order), size)
         times, states = table(rows), table(rows, size)
-        interpolants = times, Interpolant(times, times, states, states, bulge)
+        interpolants = times, Interpolant(times, times, states, states, terms)
     steps = (table(rows), table(rows, observed)) if problem.saves_steps else None
     events = tuple((table(event.keep), table(event.keep, size)) for event in problem.events)
     return Stores(

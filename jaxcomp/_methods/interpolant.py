@@ -20,38 +20,38 @@ class Interpolant(NamedTuple):
     """The chord from `y` to `y_next`, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`.
 
     Here s is the fraction of the step. This form is exact at both ends and well conditioned.
-    A step of no length still has derivatives by t, so its `bulge` holds the Taylor coefficients.
+    A step of no length still has derivatives by t, so its `terms` holds the Taylor coefficients.
     """
 
     t: Time
     tau: Time
     y: FlatState
     y_next: FlatState
-    bulge: Array  # the Chebyshev coefficients: (terms, size, lanes)
+    terms: Array  # the Chebyshev coefficients: (terms, size, lanes)
 
     @property
     def has_gap(self) -> Mask:
-        return ~jnp.all(jnp.isfinite(self.bulge), axis=(0, 1))
+        return ~jnp.all(jnp.isfinite(self.terms), axis=(0, 1))
 
     @property
     def tail(self) -> tuple[FlatState, ...]:
         """The size of the last two terms, since a symmetry may cancel one. A gap has none."""
-        return tuple(jnp.where(jnp.isfinite(x), x / 4, 0) for x in self.bulge[-2:])
+        return tuple(jnp.where(jnp.isfinite(x), x / 4, 0) for x in self.terms[-2:])
 
     def __call__(self, t: Time) -> FlatState:
         empty = self.tau == 0
         s = jnp.where(empty, 1, (t - self.t) / jnp.where(empty, 1, self.tau))
         x = 2 * s - 1
         term, next_term = jnp.ones_like(x), x
-        series = self.bulge[0]
-        for coefficient in self.bulge[1:]:
+        series = self.terms[0]
+        for coefficient in self.terms[1:]:
             term, next_term = next_term, 2 * x * next_term - term
             series = series + term * coefficient
         inner = s * (self.y_next - self.y + (1 - s) * series)
         # Each half is measured from its own end, so a constant component stays exactly constant.
         y = jnp.where(s < 0.5, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
         elapsed = jnp.where(empty, t - self.t, 0)
-        powers = (x * elapsed**k for k, x in enumerate(self.bulge[:2], 1))
+        powers = (x * elapsed**k for k, x in enumerate(self.terms[:2], 1))
         return jnp.where(empty, sum(powers, self.y), y)
 
 
@@ -123,8 +123,8 @@ def from_powers(
     x = chebyshev.chebpts1(count)
     s = (x + 1) / 2
     # (s**k - s) / (s (1 - s)) = -(1 + s + ... + s**(k - 2))
-    bulges = -np.cumsum(s[:, None] ** np.arange(count), axis=1)
-    matrix = np.linalg.solve(chebyshev.chebvander(x, count - 1), bulges)
+    off_chord = -np.cumsum(s[:, None] ** np.arange(count), axis=1)
+    matrix = np.linalg.solve(chebyshev.chebvander(x, count - 1), off_chord)
     return Interpolant(t, tau, y, y_next, combine(matrix, terms))
 
 

@@ -151,7 +151,7 @@ class Method(eqx.Module):
         return through_samples(advance, field, t, y, tau, y_next, order)
 
     def interpolant_terms(self, order: int) -> int:
-        """The number of terms in the interpolant's `bulge`."""
+        """Return the number of Chebyshev terms in the interpolant."""
         return sampled_terms(order)
 
 

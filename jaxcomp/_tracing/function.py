@@ -77,7 +77,7 @@ def x64_if(needed: bool) -> contextlib.AbstractContextManager[None]:
     return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
 
-def capture(fn: Callable[..., Array], *args: Shaped) -> tuple[Program, list[Array]]:
+def trace_function(fn: Callable[..., Array], *args: Shaped) -> tuple[Program, list[Array]]:
     """Trace a function that returns one vector. Also return the traced values it closed over."""
     program, params = hoist_tracers(trace(lambda *xs: [fn(*xs)], *args))
     return with_full_precision(program), params

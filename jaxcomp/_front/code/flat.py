@@ -12,7 +12,7 @@ from jax import Array
 from ..._loop.problem import Switches
 from ..._methods.method import Method
 from ..._tracing.field import Field
-from ..._tracing.function import Function, capture, numpy_promotion, x64_if
+from ..._tracing.function import Function, numpy_promotion, trace_function, x64_if
 from ..._tracing.interpreter import evaluate
 from ..._tracing.jaxprs import Program, Var
 from ..._tracing.primitives import BILINEAR, LINEAR, names
@@ -85,7 +85,7 @@ def _traced_flow(
 
     t, y, modes = field.inputs[:3]
     with in_epoch(code.variant.epoch):
-        program, closed_over = capture(step, t, y, t, modes, *params)
+        program, closed_over = trace_function(step, t, y, t, modes, *params)
     return Function.of(program, params + closed_over)
 
 

@@ -38,7 +38,7 @@ def tangent_where(
         return state.y + interpolant.tau * lax.stop_gradient(slope)
 
     y_next = where_needed(lanes, end, interpolant.y_next)
-    return interpolant._replace(y_next=y_next, bulge=jnp.where(lanes, 0, interpolant.bulge))
+    return interpolant._replace(y_next=y_next, terms=jnp.where(lanes, 0, interpolant.terms))
 
 
 def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Time) -> Array:

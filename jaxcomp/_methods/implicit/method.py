@@ -89,7 +89,7 @@ class ImplicitRungeKutta(Method):
 
         The step's own polynomial has only the stage order, and slopes mislead on a stiff problem.
         """
-        tableau, to_bulge = interpolant_rule(self.interpolant_terms(order) + 1)
+        tableau, to_terms = interpolant_rule(self.interpolant_terms(order) + 1)
         chord = y_next - y
         field_here, middle, length = lax.stop_gradient((field, (t + tau / 2, y + chord / 2), tau))
         jacobian = (memory and memory.jacobian) or Jacobian.at(field_here, *middle)
@@ -98,8 +98,8 @@ class ImplicitRungeKutta(Method):
         z, converged, _ = StageEquations(tableau, field, t, y, tau).solve(
             matrix, guess, scale, must_converge(memory, scale), settles=scale is not None
         )
-        bulge = jnp.where(converged, mix(to_bulge, z), jnp.nan)
-        return Interpolant(t, tau, y, y_next, bulge)
+        terms = jnp.where(converged, mix(to_terms, z), jnp.nan)
+        return Interpolant(t, tau, y, y_next, terms)
 
     def interpolant_terms(self, order: int) -> int:
         return max(order - 1, 1)
@@ -112,7 +112,7 @@ def must_converge(memory: History | None, scale: FlatState | None) -> bool:
 
 @functools.cache
 def interpolant_rule(stages: int) -> tuple[Tableau, np.ndarray]:
-    """The Radau tableau, and the matrix from its increments to the bulge of an `Interpolant`."""
+    """The Radau tableau, and the matrix from its increments to the terms of an `Interpolant`."""
     tableau = collocation_tableau(radau_nodes(stages))
     x = chebyshev.chebpts1(stages - 1)
     s = (x[:, None] + 1) / 2
