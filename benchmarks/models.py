@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcomp as jc
-from tests.networks import network
+from tests.helpers.networks import network
 
 from .measure import best_time, sweep, timed
 from .report import number, table

@@ -28,7 +28,7 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session", autouse=True)
 def backend(request):
-    from backends import running_on
+    from tests.helpers.backends import running_on
 
     name = request.config.getoption("backend")
     with running_on(name) if name else contextlib.nullcontext():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax.scipy.linalg import expm
 from scipy.integrate import solve_ivp
-from test_units import response
 
 import jaxcomp as jc
+from tests.helpers.fields import response
 
 
 @pytest.mark.parametrize("direction", [1, -1])

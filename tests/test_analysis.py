@@ -9,15 +9,11 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp import analysis, problems
+from tests.helpers.steps import heun
 
 Z = np.random.default_rng(0).normal(size=(3, 500, 2)) @ [2, 2j]
 DECAY = problems.Problem(lambda t, y, _: -y, (0.0, 1.0), 1.0, exact=lambda t: np.exp(-t))
 RALSTON3 = jc.RungeKutta([[1 / 2], [0, 3 / 4]], [2 / 9, 1 / 3, 4 / 9], order=3)
-
-
-def heun(f, t, y, tau):
-    slope = f(t, y)
-    return y + tau / 2 * (slope + f(t + tau, y + tau * slope))
 
 
 def verlet(f, t, y, tau):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from networks import network
-from reference import END_VALUES, PROBLEMS
 from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
+from tests.helpers.networks import network
+from tests.helpers.reference import END_VALUES, PROBLEMS
 
 EXPLICIT, TIMES = jc.compose(jc.Dop853()), np.linspace(0, 10, 21)
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay
 from scipy.linalg import toeplitz
 from scipy.special import binom
 
 import jaxcomp as jc
 from jaxcomp import problems
+from tests.helpers.fields import decay
 
 BPL5 = jc.BPL(5)
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay
 
 import jaxcomp as jc
+from tests.helpers.fields import decay
 
 COMPOSED, WEIGHTS = jc.compose(jc.Dop853()), np.eye(20)
 

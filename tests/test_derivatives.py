@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator, pendulum, square
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, oscillator, pendulum, square
 
 CHEAP = {"method": jc.BS3(), "rtol": 1e-9, "atol": 1e-9}  # to compile
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from reference import DETEST, END_VALUES, PROBLEMS
 
 import jaxcomp as jc
+from tests.helpers.reference import DETEST, END_VALUES, PROBLEMS
 
 
 @pytest.mark.parametrize("name", DETEST)

@@ -85,3 +85,18 @@ def test_a_layer_imports_only_from_those_above(layer):
         others = {x.module.split(".")[0] for x in imports if x.level == depth}
         assert others <= {"_types", *LAYERS[: LAYERS.index(layer)]}, path
         assert "jax._src" not in source and "import jaxcomp" not in source, path
+
+
+def imported_names(path):
+    """Each part of each dotted name in the file's import statements."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for name in (getattr(node, "module", None) or "", *(x.name for x in node.names)):
+                yield from name.split(".")
+
+
+def test_no_test_file_is_imported():
+    """What two files share belongs in `tests/helpers`."""
+    test_files = {path.stem for path in (ROOT / "tests").rglob("test_*.py")}
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not test_files.intersection(imported_names(path)), path

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, lorenz, square
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, lorenz, square
 
 
 def test_each_member_has_its_own_status():

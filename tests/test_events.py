@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, oscillator
 
 
 def falling(t, y, args):

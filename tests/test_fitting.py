@@ -7,9 +7,9 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from fields import decay
 
 import jaxcomp as jc
+from tests.helpers.fields import decay
 
 TS = np.linspace(0.1, 2, 20)
 TRUTH = np.array([2.0, 1.3])  # y0 and k

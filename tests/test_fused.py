@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from test_methods import heun
 
 import jaxcomp as jc
 from jaxcomp._backends import fused
 from jaxcomp._backends.fused.launch import kernel_of, launch, require_warp
 from jaxcomp._backends.fused.source import source_of
 from jaxcomp._tracing.jaxprs import trace
+from tests.helpers.growth import SAVING, solved
+from tests.helpers.options import SLOW
+from tests.helpers.steps import heun
 
 EDGES = [0, -0.0, 1, -1, 0.5, -2.5, 1e-12, 30, 1e20, np.inf, -np.inf, np.nan]
 FUNCTIONS = "abs sign round floor exp expm1 log1p arcsinh arccosh arctanh tanh cbrt isfinite"
@@ -78,29 +80,6 @@ def test_the_translation_agrees_with_jax(fn):
 def test_dense_output_fits_with_its_default_room():
     sol = jc.solve(lambda t, y, _: -y, (0, 1), 1.0, method=jc.BS3(), dense=True, backend="fused")
     assert sol(0.5) == pytest.approx(np.exp(-0.5))
-
-
-def growth(t, y, args):
-    """The second member blows up."""
-    rate, table = args
-    forcing = jnp.interp(t, np.linspace(0, 2, 9), table)
-    return jnp.array([rate * y[0] ** 2, forcing - jnp.where(y[1] > 0.8, 2, 1) * y[1] + 1.5])
-
-
-def solved(backend, rates=None, dtype=float, **options):
-    rates = np.array([0.1, 3, -1, np.nan], dtype) if rates is None else rates
-    args, y0 = (rates, np.linspace(0.5, 1, 9, dtype=dtype)), np.array([1, 0], dtype)
-    options |= {"in_axes": (None, (0, None)), "backend": backend, "max_steps": 2000}
-    return jc.ensemble(growth, (0, 2), y0, args, **options)
-
-
-SAVING = {
-    "saveat": np.linspace(2, 0, 90),
-    "save": lambda t, y, args: t * y,
-    "stops": [0.3],
-    "events": jc.Event(lambda t, y, args: y[1] - 0.9, jump=lambda t, y, args: y.at[1].set(0)),
-}
-SLOW = {"marks": pytest.mark.slow}
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,9 @@ import collections
 
 import numpy as np
 import pytest
-from fuzz import compare, truth
-from fuzz.grammar import OPERATIONS, ROUND, Program, written
+
+from tests.fuzz import compare, truth
+from tests.fuzz.grammar import OPERATIONS, ROUND, Program, written
 
 
 @pytest.mark.parametrize(

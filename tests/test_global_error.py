@@ -4,16 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import DETEST, END_VALUES, PROBLEMS
 
 import jaxcomp as jc
+from tests.helpers.fields import oscillator
+from tests.helpers.reference import DETEST, END_VALUES, PROBLEMS
 
 LOOSE = {"method": jc.BS3(), "rtol": 1e-4, "atol": 1e-4, "global_error": True}
 TIMES = np.array([7.0, 0, 2.5, 10])
-
-
-def spring(t, y, args):
-    return jnp.array([y[1], -y[0]])
 
 
 def exact(t):
@@ -40,7 +37,9 @@ def test_detest(name):
 
 def test_it_changes_nothing_else_and_is_absent_unless_asked():
     def solve(asked):
-        return jc.solve(spring, (0, 10), [1, 0], saveat=TIMES, **LOOSE | {"global_error": asked})
+        return jc.solve(
+            oscillator, (0, 10), [1, 0], saveat=TIMES, **LOOSE | {"global_error": asked}
+        )
 
     plain, asked = solve(False), solve(True)
     assert plain.global_error is None and plain.global_errors is None
@@ -62,7 +61,7 @@ def test_it_changes_nothing_else_and_is_absent_unless_asked():
     ids=["dt", "dt and stops", "dt_max", "stops", "no guard", "paper"],
 )
 def test_steps_that_accuracy_did_not_set(options):
-    sol = jc.solve(spring, (0, -10), [1, 0], **LOOSE | options)
+    sol = jc.solve(oscillator, (0, -10), [1, 0], **LOOSE | options)
     assert_estimates(sol.global_error, sol.y - exact(-10), within=0.2)
 
 
@@ -80,7 +79,7 @@ def test_stored_steps_with_jumps_and_a_terminal_event():
         return y * jnp.array([1, -1])
 
     wall = jc.Event(lambda t, y, _: y[0], direction=-1, jump=bounce, terminal=3)
-    sol = jc.solve(spring, (0, np.inf), [1, 0], events=wall, saveat="steps", **LOOSE)
+    sol = jc.solve(oscillator, (0, np.inf), [1, 0], events=wall, saveat="steps", **LOOSE)
     assert_estimates(sol.global_error, sol.y - sol.y.round())
     rows = slice(sol.num_steps + 1)
     ts = np.asarray(sol.ts[rows])
@@ -105,7 +104,7 @@ def test_an_answer_past_a_pole_has_an_infinite_error():
 
 def test_a_stiff_problem_is_still_handed_over():
     def field(t, y, args):
-        return spring(t, y, args) - 1e6 * (y @ y - 1) * y
+        return oscillator(t, y, args) - 1e6 * (y @ y - 1) * y
 
     sol = jc.solve(field, (0, 10), [1, 0], rtol=1e-4, atol=1e-4, global_error=True)
     assert sol.method.is_implicit
@@ -114,7 +113,7 @@ def test_a_stiff_problem_is_still_handed_over():
 
 def test_it_rides_along_with_a_gradient():
     def end(x):
-        sol = jc.solve(spring, (0, 10), [x, 0], **LOOSE)
+        sol = jc.solve(oscillator, (0, 10), [x, 0], **LOOSE)
         return sol.y[0], (sol.y, sol.global_error)
 
     slope, (y, estimate) = jax.grad(end, has_aux=True)(1.0)

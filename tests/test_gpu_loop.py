@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from backends import running_on
-from test_fused import SAVING, SLOW, solved
 
 import jaxcomp as jc
 from jaxcomp._backends import xla
+from tests.helpers.backends import running_on
+from tests.helpers.growth import SAVING, solved
+from tests.helpers.options import SLOW
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator, square
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, oscillator, square
 
 
 def test_empty_and_missing_leaves_come_back():

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator, square
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, oscillator, square
 
 FALLS_TO_A_QUARTER = jc.Event(lambda t, y, k: y - 0.25)
 

@@ -4,15 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator, pendulum, scipy_solution
 
 import jaxcomp as jc
-
-
-def heun(f, t, y, tau):
-    slope = f(t, y)
-    return y + tau / 2 * (slope + f(t + tau, y + tau * slope))
-
+from tests.helpers.fields import decay, oscillator, pendulum, scipy_solution
+from tests.helpers.steps import heun
 
 KUTTA3 = jc.RungeKutta([[0, 0, 0], [0.5, 0, 0], [-1, 2, 0]], [1 / 6, 2 / 3, 1 / 6], order=3)
 BASES = {

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay
 from jax.experimental import checkify
 
 import jaxcomp as jc
-
-ONE_STEP = {"method": jc.Euler(), "dt": 1.0}
+from tests.helpers.fields import decay
+from tests.helpers.options import ONE_STEP
 
 
 @pytest.mark.parametrize(

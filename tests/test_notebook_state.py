@@ -17,9 +17,9 @@ import pytest
 from jax import lax
 
 import jaxcomp as jc
+from tests.helpers.options import ONE_STEP
 
 # Cheap to compile, and exact for the fields that do not depend on y.
-ONE_STEP = {"method": jc.Euler(), "dt": 1.0}
 HERE = sys.modules[__name__]
 RATE = 1.0
 

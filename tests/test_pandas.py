@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
+from tests.helpers.options import ONE_STEP
 
 pd = pytest.importorskip("pandas")
 
-ONE_STEP = {"method": jc.Euler(), "dt": 1.0}
 FRAME = pd.DataFrame({"a": [1.0, 2, 3], "b": [10, 20, 30]}, index=[7, 5, 6])
 
 

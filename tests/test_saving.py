@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, oscillator, pendulum, scipy_solution
 
 import jaxcomp as jc
+from tests.helpers.fields import decay, oscillator, pendulum, scipy_solution
 
 P = np.array([1.0, 0.5])
 

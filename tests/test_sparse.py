@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from networks import network
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
@@ -12,6 +11,7 @@ import jaxcomp as jc
 from jaxcomp._methods.implicit import sparse_lu
 from jaxcomp._methods.implicit.elimination import colours_of, plan_for
 from jaxcomp._tracing.continuation import Pair
+from tests.helpers.networks import network
 
 
 def heat(t, u, diffusivity):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
+from tests.helpers.steps import heun
 
 
 def tolerances_off(ys, truth, tol):
@@ -28,11 +29,6 @@ def test_the_heat_equation():
         sol = solve(tol)
         assert tolerances_off(sol.ys, truth, tol) < 2
         assert sol.num_rejected < 0.03 * sol.num_steps
-
-
-def heun(f, t, y, tau):
-    slope = f(t, y)
-    return y + tau / 2 * (slope + f(t + tau, y + tau * slope))
 
 
 def transport(t, u, rates):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import END_VALUES, PROBLEMS
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxcomp as jc
+from tests.helpers.reference import END_VALUES, PROBLEMS
 
 RTOL, ATOL = 1e-6, 1e-10
 METHOD = jc.compose(jc.RadauIIA(3))

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fields import decay, lorenz, oscillator, pendulum, scipy_solution
 from scipy.linalg import expm
 
 import jaxcomp as jc
 from jaxcomp import problems
+from tests.helpers.fields import decay, lorenz, oscillator, pendulum, scipy_solution
 
 TAYLOR = jc.Taylor(8)
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}

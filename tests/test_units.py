@@ -7,14 +7,9 @@ import pytest
 from scipy.integrate import quad
 
 import jaxcomp as jc
+from tests.helpers.fields import response
 
 UNITS = [(1, 1, 1), (1e-14, 1, 1), (1e14, 1e-14, 1), (1, 1e14, 1e-14), (1e-14, 1e14, 1e14)]
-
-
-def response(rate, t, frequency=20):
-    """Of y' = -rate y + sin(frequency t), from zero."""
-    wave = rate * np.sin(frequency * t) - frequency * (np.cos(frequency * t) - np.exp(-rate * t))
-    return wave / (rate**2 + frequency**2)
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from fuzz.grammar import PIECEWISE, ROUND
 from jax import lax
 
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
 from jaxcomp._tracing.rewrites.switches import with_switches
+from tests.fuzz.grammar import PIECEWISE, ROUND
 
 SIZE = 12
 

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from networks import network
 
 from jaxcomp._tracing.continuation import Pair, continued
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
 from jaxcomp._tracing.rewrites.regrouping import regrouped
+from tests.helpers.networks import network
 
 SIZE = 20
 OPERATIONS = [

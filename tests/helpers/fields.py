@@ -33,3 +33,9 @@ def scipy_solution(f, span, y0, args=None):
     options = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-13, "dense_output": True}
     result = solve_ivp(lambda t, y: np.asarray(compiled(t, y, args)), span, y0, **options)
     return lambda t: result.sol(t).T
+
+
+def response(rate, t, frequency=20):
+    """Of y' = -rate y + sin(frequency t), from zero."""
+    wave = rate * np.sin(frequency * t) - frequency * (np.cos(frequency * t) - np.exp(-rate * t))
+    return wave / (rate**2 + frequency**2)
