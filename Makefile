@@ -23,15 +23,17 @@ test-slow: $(ENV)-dev/installed
 	$(PYTEST) -m slow
 
 test-tracing: $(ENV)-dev/installed
-	$(PYTEST) -m "not slow" tests/tracing --ignore-glob='*/test_fields*'
+	$(PYTEST) -m "not slow" tests/tracing tests/backends/test_cpu.py --ignore-glob='*/test_fields*'
 
 # As users run it: with the compiler's optimisations on.
 test-sample: $(ENV)-dev/installed
 	XLA_FLAGS= $(PYTEST) -m "not slow" --sample 16
 
 # The tests of what a solve promises, by the two programs that a GPU can get.
-CONTRACT = $(patsubst %,tests/test_%.py,methods saving events switches knots domain_edges taylor \
-	implicit auto derivatives adjoint ensemble)
+CONTRACT = $(patsubst %,tests/methods/test_%.py,methods taylor implicit) \
+	$(patsubst %,tests/loop/test_%.py,saving events switches knots domain_edges) \
+	$(patsubst %,tests/derivatives/test_%.py,derivatives adjoint) \
+	tests/composition/test_auto.py tests/backends/test_ensemble.py
 test-backends: $(ENV)-dev/installed
 	$(PYTEST) -m "not slow" --backend fused $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
 	$(PYTEST) -m "not slow" --backend gpu-loop $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcomp as jc
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
 LAYERS = re.findall(r"^\| `(_\w+)` \|", ARCHITECTURE, re.MULTILINE)
