@@ -33,7 +33,8 @@ test-sample: $(ENV)-dev/installed
 CONTRACT = $(patsubst %,tests/methods/test_%.py,methods taylor implicit) \
 	$(patsubst %,tests/loop/test_%.py,saving events switches knots domain_edges) \
 	$(patsubst %,tests/derivatives/test_%.py,derivatives adjoint) \
-	tests/composition/test_auto.py tests/backends/test_ensemble.py
+	tests/linalg/test_dense_lu.py tests/composition/test_auto.py tests/plan/test_handing_over.py \
+	tests/backends/test_ensemble.py
 test-backends: $(ENV)-dev/installed
 	$(PYTEST) -m "not slow" --backend fused $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
 	$(PYTEST) -m "not slow" --backend gpu-loop $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))

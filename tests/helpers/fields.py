@@ -39,3 +39,12 @@ def response(rate, t, frequency=20):
     """Of y' = -rate y + sin(frequency t), from zero."""
     wave = rate * np.sin(frequency * t) - frequency * (np.cos(frequency * t) - np.exp(-rate * t))
     return wave / (rate**2 + frequency**2)
+
+
+def tracking(t, y, stiffness):
+    """y[0] is cos t at any stiffness, and y[1] is its integral."""
+    return jnp.array([-stiffness * (y[0] - jnp.cos(t)) - jnp.sin(t), y[0]])
+
+
+def circle(ts):
+    return np.stack([np.cos(ts), np.sin(ts)], axis=-1)

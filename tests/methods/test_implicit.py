@@ -7,8 +7,6 @@ import pytest
 from scipy.optimize import brentq
 
 import jaxcomp as jc
-from jaxcomp._methods.implicit import linear
-from jaxcomp._tracing.continuation import Pair
 
 G, W = 1 - 0.5**0.5, 2**0.5 / 4
 SDIRK = jc.RungeKutta([[G, 0], [1 - G, G]], [1 - G, G], order=2)
@@ -45,16 +43,6 @@ def test_bad_stage_counts_are_refused(stages):
 def test_a_method_without_an_estimate_needs_dt():
     with pytest.raises(ValueError, match="no error estimate"):
         jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Gauss(2))
-
-
-@pytest.mark.parametrize("size", [1, 5, 30])
-def test_linear_systems_need_no_leading_pivot(size):
-    rng = np.random.default_rng(size)
-    a, b = (rng.normal(size=(*s, 2)) @ [1, 1j] for s in ((2, size, size, 3), (2, size, 3)))
-    a[:, 0, 0] *= size == 1
-    solve = jax.jit(lambda a, b: linear.solve(linear.factorise(a), b))
-    x = solve(Pair(a.real, a.imag), Pair(b.real, b.imag))
-    np.testing.assert_allclose(np.einsum("kjil,kjl->kil", a, x.re + 1j * x.im), b, atol=1e-11)
 
 
 def two_problems(t, y, args):

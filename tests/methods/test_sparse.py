@@ -4,13 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
-from jaxcomp._methods.implicit import sparse_lu
-from jaxcomp._methods.implicit.elimination import colours_of, plan_for
-from jaxcomp._tracing.continuation import Pair
 from tests.helpers.networks import network
 
 
@@ -22,28 +18,6 @@ def lowest_mode(size):
     """And its rate of decay."""
     angle = np.pi / (size + 1)
     return np.sin(angle * np.arange(1, size + 1)), (2 * (size + 1) * np.sin(angle / 2)) ** 2
-
-
-@pytest.mark.parametrize("density", [0, 0.08])
-def test_factors_solve_a_system_and_its_transpose(density):
-    rng, size = np.random.default_rng(0), 30
-    pattern = rng.random((size, size)) < density
-    plan = plan_for(sparse.csr_array(pattern), 10**6)
-    values = rng.normal(size=(2, size, size, 3)) + 1j * rng.normal(size=(2, size, size, 3))
-    matrices = values * pattern[..., None] + 6 * np.eye(size)[..., None]
-    slots, b = matrices[:, plan.order[plan.rows], plan.order[plan.columns]], values[:, 0]
-
-    @jax.jit
-    def both(matrix, b):
-        factors = sparse_lu.factorise(plan, matrix)
-        x, transposed = jax.vjp(lambda b: sparse_lu.solve(factors, b), b)
-        return [z.re + 1j * z.im for z in (x, *transposed(b))]
-
-    x, y = both(Pair(slots.real, slots.imag), Pair(b.real, b.imag))
-    np.testing.assert_allclose(np.einsum("cijl,cjl->cil", matrices, x), b, atol=1e-12)
-    np.testing.assert_allclose(np.einsum("cjil,cjl->cil", matrices.conj(), y), b, atol=1e-12)
-    colours = colours_of(sparse.csr_array(pattern))
-    assert all(len(set(colours[row])) == row.sum() for row in pattern)
 
 
 @pytest.mark.slow
