@@ -7,7 +7,8 @@ CUDA ?= 13
 ENV = .venv-$(VERSION)
 PYTEST = $(<D)/bin/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-tracing test-sample test-backends fuzz bench gpu-bench gpu-check paper
+.PHONY: demo test test-slow test-tracing test-sample test-backends coverage fuzz bench \
+	gpu-bench gpu-check paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -38,6 +39,10 @@ CONTRACT = $(patsubst %,tests/methods/test_%.py,methods taylor implicit) \
 test-backends: $(ENV)-dev/installed
 	$(PYTEST) -m "not slow" --backend fused $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
 	$(PYTEST) -m "not slow" --backend gpu-loop $(CONTRACT) $(if $(SAMPLE),--sample $(SAMPLE))
+
+# The lines that no test reaches, the slow ones included.
+coverage: $(ENV)-dev/installed
+	$(PYTEST) --cov
 
 fuzz: $(ENV)-test/installed
 	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)
