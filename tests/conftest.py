@@ -2,9 +2,12 @@ import contextlib
 import gc
 import itertools
 import os
+import re
 from importlib.metadata import version
 
 import pytest
+
+from tests.helpers.refusals import REFUSALS
 
 # The tests spend their time tracing and compiling, and hardly any running. They also run side by
 # side, where idle BLAS threads would spin against each other.
@@ -35,16 +38,33 @@ def backend(request):
         yield
 
 
+def id_without_folder(item):
+    return f"{item.path.name}::{item.nodeid.partition('::')[2]}"
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)  # innermost, to see a file before any selection
+def pytest_make_collect_report(collector):
+    """A file fails to collect if it lacks a test that is listed as refused."""
+    report = yield
+    if isinstance(collector, pytest.Module) and report.passed:
+        listed = {name for name in REFUSALS if name.startswith(f"{collector.path.name}::")}
+        if missing := listed - set(map(id_without_folder, report.result)):
+            report.outcome = "failed"
+            report.longrepr = f"REFUSALS lists tests that do not exist: {sorted(missing)}"
+    return report
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
+    """Under `--backend fused`, a listed test must end in its refusal."""
     from jaxcomp._backends.fused import Untranslatable
 
-    try:
+    phrase = REFUSALS.get(id_without_folder(item))
+    if phrase is None or item.config.getoption("backend") != "fused":
         return (yield)
-    except Untranslatable as refusal:
-        if item.config.getoption("backend") != "fused":
-            raise
-        pytest.skip(str(refusal))
+    with pytest.raises(Untranslatable, match=re.escape(phrase)) as refusal:
+        yield
+    pytest.xfail(str(refusal.value))
 
 
 @pytest.hookimpl(trylast=True)  # after the selection by markers

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxcomp as jc
+from tests.helpers.refusals import REFUSALS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -100,3 +101,9 @@ def test_no_test_file_is_imported():
     test_files = {path.stem for path in (ROOT / "tests").rglob("test_*.py")}
     for path in (ROOT / "tests").rglob("*.py"):
         assert not test_files.intersection(imported_names(path)), path
+
+
+def test_each_expected_refusal_names_one_file():
+    """Its id has no folder. That the file holds the test is checked when it is collected."""
+    files = [path.name for path in (ROOT / "tests").rglob("test_*.py")]
+    assert [name for name in REFUSALS if files.count(name.partition("::")[0]) != 1] == []
