@@ -1,12 +1,11 @@
 """Columns and frames as input."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcomp as jc
 from tests.helpers.options import ONE_STEP
-
-pd = pytest.importorskip("pandas")
 
 FRAME = pd.DataFrame({"a": [1.0, 2, 3], "b": [10, 20, 30]}, index=[7, 5, 6])
 
