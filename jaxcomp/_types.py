@@ -1,10 +1,11 @@
 """Names for the kinds of value that recur. Every layer may import them."""
 
+import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
-from jax import Array
+from jax import Array, Ref
 
 # Nested containers of arrays, whose structure no annotation can state.
 PyTree: TypeAlias = Any
@@ -26,3 +27,20 @@ AnyArray: TypeAlias = np.ndarray | Array
 FlatState: TypeAlias = Array  # (size, lanes)
 Time: TypeAlias = Array  # (lanes,): a time, or the length of a step
 Mask: TypeAlias = Array  # (lanes,) of bool
+
+
+def is_array(x: object) -> TypeGuard[AnyArray]:
+    is_numpy = isinstance(x, np.ndarray | np.generic) and x.dtype.kind not in "OSUMm"
+    return is_numpy or isinstance(x, (Array, Ref))
+
+
+def is_number_list(x: object) -> bool:
+    """A list of scalars, or of such lists, stands for an array."""
+
+    def is_entry(item: object) -> bool:
+        is_scalar = isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)
+        return is_scalar or is_number_list(item)
+
+    if not isinstance(x, list) or not x or not all(map(is_entry, x)):
+        return False
+    return len({len(item) if isinstance(item, list) else None for item in x}) == 1

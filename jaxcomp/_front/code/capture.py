@@ -14,7 +14,7 @@ from ..._tracing.interpreter import UnsupportedOperationError
 from ..._tracing.jaxprs import Program, is_traced
 from ..._tracing.layout import Layout
 from ..._tracing.rewrites.constants import constants_of, substituted, with_operands
-from ..inputs.arrays import is_array
+from ..._types import is_array
 from .afresh import epoch_of
 from .functions import CodeTracer, Role, Skeleton
 from .refusals import REF_ADVICE, refuse_effects

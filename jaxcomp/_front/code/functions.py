@@ -15,8 +15,7 @@ from jax.tree_util import PyTreeDef
 from ..._methods.method import Method
 from ..._tracing.jaxprs import Program, trace_with_callees
 from ..._tracing.layout import Layout, is_complex
-from ..._types import AnyArray, Args, PyTree, RealLike, Y
-from ..inputs.arrays import is_array
+from ..._types import AnyArray, Args, PyTree, RealLike, Y, is_array
 from .afresh import in_epoch
 
 UserFunction: TypeAlias = Callable[..., PyTree]

@@ -11,16 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._tracing.jaxprs import is_traced
-from ..._types import AnyArray, Y
+from ..._types import AnyArray, Y, is_array, is_number_list
 from .tables import as_numpy, is_table
 
 _REAL = (jnp.floating, jnp.integer)
-_JAX_ARRAYS = (jax.Array, jax.Ref)
-
-
-def is_array(x: object) -> TypeGuard[AnyArray]:
-    is_numpy = isinstance(x, np.ndarray | np.generic) and x.dtype.kind not in "OSUMm"
-    return is_numpy or isinstance(x, _JAX_ARRAYS)
 
 
 def known(x: AnyArray | None) -> np.ndarray | None:
@@ -75,18 +69,6 @@ def as_times(x: object, name: str) -> AnyArray:
     if array.ndim > 1:
         raise ValueError(f"{name} must be a list of times, but has shape {array.shape}.")
     return array.reshape(-1)
-
-
-def is_number_list(x: object) -> bool:
-    """A list of scalars, or of such lists, stands for an array."""
-
-    def is_entry(item: object) -> bool:
-        is_scalar = isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)
-        return is_scalar or is_number_list(item)
-
-    if not isinstance(x, list) or not x or not all(map(is_entry, x)):
-        return False
-    return len({len(item) if isinstance(item, list) else None for item in x}) == 1
 
 
 def as_state(y: Y, name: str = "y0") -> Y:

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from ..._types import Args, PyTree, Y
+from ..._types import Args, PyTree, Y, is_array
 from ..code.capture import type_of
-from .arrays import as_state, is_array, refuse_dates, refuse_symbolic
+from .arrays import as_state, refuse_dates, refuse_symbolic
 from .tables import Form, as_numpy, is_table
 
 InAxes: TypeAlias = int | Sequence[PyTree]  # for y0 and args: an axis, None, or a pytree of those

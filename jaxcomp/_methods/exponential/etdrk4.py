@@ -14,7 +14,7 @@ from jax import lax
 from ..._tracing.field import Field
 from ..._tracing.jaxprs import is_traced
 from ..._tracing.layout import Layout
-from ..._types import AnyArray, FlatState, PyTree, Time, Y
+from ..._types import AnyArray, FlatState, PyTree, Time, Y, is_number_list
 from ..method import Memory, Method, Step
 from ..outrunning import Outrunning
 from .diagonal import Diagonal
@@ -36,8 +36,8 @@ class ETDRK4(Outrunning):
     def __init__(self, linear: Y) -> None:
         if linear is None:
             raise TypeError("ETDRK4 needs the diagonal of the field's linear part, not None.")
-        is_ready = isinstance(linear, Diagonal)
-        self.linear = linear if is_ready else jax.tree.map(_entries, linear, is_leaf=_is_row)
+        is_flat = isinstance(linear, Diagonal)
+        self.linear = linear if is_flat else jax.tree.map(_entries, linear, is_leaf=is_number_list)
 
     @property  # type: ignore[misc]
     def order(self) -> int:  # type: ignore[override]
@@ -87,11 +87,6 @@ def _coefficients(z: PyTree, exponent: PyTree) -> list[PyTree]:
     (half, to_half, *_), (whole, one, two, three) = at_half_and_whole(z, exponent, 3)
     weights = one - two * 3 + three * 4, two * 2 - three * 4, three * 4 - two
     return [half, to_half * 0.5, whole, *weights]
-
-
-def _is_row(x: object) -> bool:
-    """A list of numbers stands for an array, as in y0."""
-    return isinstance(x, list) and all(_is_row(item) or jnp.isscalar(item) for item in x)
 
 
 def _entries(x: PyTree) -> AnyArray:
