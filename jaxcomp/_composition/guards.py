@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods import explicit
@@ -35,7 +34,7 @@ from .jacobian import times_jacobian
 from .null_rule import null_rule
 from .value_rule import value_rule
 
-Hint: TypeAlias = Stages[Pair] | None  # what a substep hands on, for the next to iterate from
+Hint: TypeAlias = PyTree  # work that one substep saves the next: stage values, or coefficients
 Report: TypeAlias = PyTree  # what a substep finds out for the guard
 
 
@@ -177,15 +176,14 @@ def _guarded_by_residuals(
     slope = continued(lambda t, y: field(t, y))
     first = base.coefficients(Pair(gamma.real * tau, gamma.imag * tau))
 
-    def advance(t: Pair, y: Pair, h: Pair, _: None, sign: Array) -> tuple[Pair, None, Report]:
-        own = jax.tree.map(lambda x: Pair(x.re, sign * x.im), first, is_leaf=is_pair)
-        y_next, rest = base.stages(own, lambda t, y: lift(slope(t, y)), t, y, h)
-        return y_next, None, rest
+    def advance(t: Pair, y: Pair, h: Pair, weights: Hint, _: None) -> tuple[Pair, Hint, Report]:
+        y_next, rest = base.stages(weights, lambda t, y: lift(slope(t, y)), t, y, h)
+        return y_next, jax.tree.map(Pair.conjugate, weights, is_leaf=is_pair), rest
 
     def finish(psi: Pair, rests: Pair) -> Step:
         return Step(psi.re, residuals(base, gamma, field, t, y, tau, psi.re, rests))
 
-    return Substeps(advance, finish, jnp.array([1, -1], y.dtype))
+    return Substeps(advance, finish, hint=first)
 
 
 def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
