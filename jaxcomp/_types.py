@@ -1,4 +1,4 @@
-"""Names for the kinds of value that recur. Every layer may import them."""
+"""Names and tests for the kinds of value that recur. Every layer may import them."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -16,11 +16,11 @@ Args: TypeAlias = PyTree  # which may also hold anything that is not an array
 RealLike: TypeAlias = float | np.floating | np.integer | np.ndarray | Array  # one real number
 TimesLike: TypeAlias = RealLike | Sequence[RealLike]
 SpanLike: TypeAlias = Sequence[RealLike] | np.ndarray | Array  # (t0, t1)
-# A time is traced, but people annotate it as they please.
+# The time is a traced array, but users annotate it in many ways, so any type is accepted.
 StateFunction: TypeAlias = Callable[[Any, Y, Args], PyTree]
 VectorField: TypeAlias = Callable[[Any, Y, Args], Y]
 
-# An array whose value is known while tracing, or may not be.
+# A NumPy array, whose value is known while tracing, or a JAX array, which may be traced.
 AnyArray: TypeAlias = np.ndarray | Array
 
 # In the loop, the members of a block lie along the last axis, the lanes.
@@ -30,12 +30,13 @@ Mask: TypeAlias = Array  # (lanes,) of bool
 
 
 def is_array(x: object) -> TypeGuard[AnyArray]:
+    """Return True for a JAX array or `Ref`, or a NumPy array or scalar that holds numbers."""
     is_numpy = isinstance(x, np.ndarray | np.generic) and x.dtype.kind not in "OSUMm"
     return is_numpy or isinstance(x, (Array, Ref))
 
 
 def is_number_list(x: object) -> bool:
-    """A list of scalars, or of such lists, stands for an array."""
+    """Return True for a list that stands for an array: one of scalars, or of such lists."""
 
     def is_entry(item: object) -> bool:
         is_scalar = isinstance(item, numbers.Number) or (is_array(item) and item.ndim == 0)

@@ -1,1 +1,1 @@
-"""Layer 3. Two complex conjugate substeps of any method. Start with `composed.py`."""
+"""Composition: two complex conjugate substeps of any method. Start with `composed.py`."""

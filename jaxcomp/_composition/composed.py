@@ -29,7 +29,7 @@ from .._tracing.layout import Layout
 from .._types import AnyArray, FlatState, Time
 from .guards import Hint, Report, first_memory, substeps_of
 
-_Point: TypeAlias = tuple[Pair, Pair, Hint]  # the time and state at which a substep starts
+_Point: TypeAlias = tuple[Pair, Pair, Hint]  # the time, state and hint that a substep starts from
 
 
 def compose(method: Method, *, guard: bool = True) -> Method:
@@ -46,6 +46,8 @@ def compose(method: Method, *, guard: bool = True) -> Method:
 
 
 class Composed(Method):
+    """The method that `compose` returns, whose step is two complex substeps of `base`."""
+
     base: Method
     guard: bool = eqx.field(static=True)
 
@@ -70,12 +72,15 @@ class Composed(Method):
 
     @property
     def gamma(self) -> complex:
-        """γ = (1 + i tan θ) / 2 with θ = π / (2 (p + 1)), as in Algorithm 1."""
+        """The fraction of the step that the first substep takes.
+
+        It is γ = (1 + i tan θ) / 2 with θ = π / (2 (p + 1)), as in Algorithm 1.
+        """
         return complex(1, math.tan(math.pi / (2 * (self.base.order + 1)))) / 2
 
     @property
     def constant(self) -> float:
-        """𝒞 = max(𝒞₁, 𝒞₂), which reduces to (2p + 3) tan θ."""
+        """The factor 𝒞 on Im Ψ in the estimate: max(𝒞₁, 𝒞₂), which reduces to (2p + 3) tan θ."""
         return (2 * self.base.order + 3) * 2 * self.gamma.imag
 
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
@@ -105,9 +110,9 @@ class Composed(Method):
         return guarded._replace(y=psi.re, estimates=(self.constant * psi.im, *guards))
 
     def for_derivatives(self, needs_slopes: bool) -> Method:
-        """A base that can adapt by itself spares them the complex arithmetic."""
+        """Use the base alone if it has its own error estimate, to avoid complex arithmetic."""
         base = self.base
-        if isinstance(base, RadauIIA):  # its own estimate has a low order, which stages make up for
+        if isinstance(base, RadauIIA):  # more stages make up for the low order of its estimate
             base = RadauIIA(2 * base.stages - 1)
         return self if base.estimate_order is None else base.for_derivatives(needs_slopes)
 

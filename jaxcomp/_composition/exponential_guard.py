@@ -1,9 +1,10 @@
-"""The guard for `ETDRK4`: Ψ is put into the equation that the true solution obeys,
+"""The guard for `ETDRK4`, which is the residual of Ψ in the variation-of-constants formula.
 
-    y(τ) = exp(τL) y(0) + ∫ exp((τ - s) L) N(s, y(s)) ds.
+    y(τ) = exp(τL) y(0) + ∫ exp((τ - s) L) N(s, y(s)) ds
 
-The substeps have found N at 0 and γτ, and so at γ̄τ. Real evaluations add it at τ and τ / 2.
-With the polynomial through those five, the integral is a sum of φ functions, of Ψ's own order.
+The substeps have found the nonlinear part N at 0 and γτ, and so at γ̄τ. Real evaluations add it at
+τ and τ / 2. With N replaced by the polynomial through those five values, the integral is a sum of
+φ functions, and has Ψ's own order.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from .jacobian import times_jacobian
 # The residual vanishes at some unstable steps. The cubic's, of a lower order, does so at others.
 _WEIGHT, _WEIGHT_OF_CUBIC = 0.5, 0.1
 _WEIGHT_OF_RESONANCE, _FAST_TURN = 0.2, 10.0  # the latter in radians
-_HELD_BACK, _MAX_REPEATS = 2.0, 1e9  # a gain, and a number of steps
+_HELD_BACK, _MAX_REPEATS = 2.0, 1e9  # the gain at which errors add up; a cap on the steps counted
 
 
 def residuals(
@@ -41,7 +42,10 @@ def residuals(
     y_next: FlatState,
     rests: Pair,
 ) -> tuple[FlatState, ...]:
-    """`rests` holds N at the start of each substep."""
+    """Return the guard's estimates for the step from `y` to `y_next`.
+
+    `rests` holds N at the start of each substep.
+    """
     linear, t_next = method.linear, t + tau
     halfway, by_cubic, by_quartic, phis = linear.functions(functools.partial(_weights, gamma), tau)
 
@@ -71,12 +75,14 @@ def _gain(
     slope: FlatState,
     residual: FlatState,
 ) -> Array:
-    """The error over the residual. It is large where N undoes L, which then only holds y back.
+    """Estimate the ratio of the error to the residual, for each component.
 
-    With J the whole field's Jacobian, an error e that grows evenly leaves (φ₁ - φ₂τJ) e.
+    With J the whole field's Jacobian, an error e that grows evenly over the step leaves the
+    residual (φ₁ - φ₂τJ) e. The ratio is large where N cancels L, since L then only slows the
+    numerical solution down.
     """
     info = jnp.finfo(y.dtype)
-    change = residual + info.eps * y + info.tiny**0.5  # a direction even where none is left
+    change = residual + info.eps * y + info.tiny**0.5  # not zero, even if the residual is
     left = phis[0] @ change - phis[1] @ times_jacobian(field, t, y, tau, slope, change)
     most = 1 + jnp.abs(tau) * (abs(linear.a) + (0 if linear.b is None else abs(linear.b)))
     return jnp.clip(jnp.abs(change) / (jnp.abs(left) + info.tiny), 1, most)
@@ -85,9 +91,10 @@ def _gain(
 def _repeats(
     t_final: Time | None, t: Time, tau: Time, gain: Array, residual: FlatState, moved: FlatState
 ) -> Array | int:
-    """A component that is held back loses a share of its motion in every step that is to come.
+    """Return a factor for an error that recurs in every remaining step.
 
-    Each loss may be within the tolerance although, in all, the solution stands still.
+    A component with a high gain loses a share of its motion in each step. Each loss may be within
+    the tolerance although, in all, the solution stands still.
     """
     if t_final is None:
         return 1
@@ -98,14 +105,21 @@ def _repeats(
 
 
 def _resonance(linear: Diagonal, tau: Time) -> Array:
-    """The effect of a part of N that no polynomial follows, should it keep in phase with a fast
-    oscillation. Any polynomial averages out against that."""
+    """Return the factor by which the interpolation error of N can change y at resonance.
+
+    A polynomial averages out against a fast oscillation of L. The part of N that the polynomial
+    misses may keep in phase with that oscillation, and then it accumulates.
+    """
     is_fast = 1 - 1 / (1 + (tau * linear.b / _FAST_TURN) ** 2)
     return is_fast * tau / (1 + jnp.maximum(-tau * linear.a, 0))
 
 
 def _weights(gamma: complex, z: PyTree, exponent: PyTree) -> list[list[PyTree]]:
-    """Of y and the values of N: by the cubic, halfway and at the end, and by the quartic."""
+    """Return the weights of y and of the values of N in three formulas, and then φ₁ and φ₂.
+
+    The formulas integrate the cubic to the middle of the step, the cubic to the end, and the
+    quartic to the end.
+    """
     half, whole = at_half_and_whole(z, exponent, 5)
 
     def at(fraction: float, phis: list[PyTree], count: int) -> list[PyTree]:
@@ -117,7 +131,7 @@ def _weights(gamma: complex, z: PyTree, exponent: PyTree) -> list[list[PyTree]]:
 
 
 def _to_powers(gamma: complex, count: int) -> np.ndarray:
-    """From so many of the values of N to the coefficients of the polynomial through them."""
+    """Return the matrix from the first `count` values of N to their polynomial's coefficients."""
     k = np.arange(count)
     return np.linalg.inv([0.0**k, (gamma**k).real, (gamma**k).imag, 1.0**k, 0.5**k][:count])
 

@@ -1,7 +1,7 @@
-"""The guard for an opaque method, from real steps alone.
+"""The guard for a method whose stages are hidden, such as a `Flow`. It uses real steps alone.
 
-A whole step and four quarters extrapolate to a result of Ψ's own order, and of a smaller error.
-Halves or thirds would share some term of Ψ's error exactly, and so be blind to it.
+Richardson extrapolation of a whole step and four quarters gives a result of Ψ's own order, with a
+smaller error. Halves or thirds would share some term of Ψ's error exactly, and so be blind to it.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ from .._types import FlatState, Time
 from .jacobian import times_jacobian
 
 _PARTS = 4
-# Ψ's error is at most so many distances. That holds for each power of τ in the method's own error,
-# down to the square that a stiff splitting or a misstated order leaves.
+# Ψ's error is at most this many times its distance from the extrapolated result. That holds for
+# each power of τ in the method's own error, down to the square that a stiff splitting or a
+# misstated order leaves.
 _WEIGHT = 2.5
 _WEIGHT_OF_JACOBIAN = 0.5
 
@@ -24,10 +25,11 @@ _WEIGHT_OF_JACOBIAN = 0.5
 def gaps(
     base: Method, field: Field, t: Time, y: FlatState, tau: Time, y_next: FlatState
 ) -> tuple[FlatState, ...]:
+    """Return two error estimates, from the distance between `y_next` and real steps of `base`."""
     whole, in_parts = _real_steps(base, field, t, y, tau)
     plain = y_next - in_parts
     extrapolated = _WEIGHT * (plain - (in_parts - whole) / float(_PARTS**base.order - 1))
-    # That vanishes at some unstable lengths. The plain gap does not, and τJ raises its order.
+    # That estimate vanishes at some unstable step sizes. `plain` does not, and τJ raises its order.
     raised = _WEIGHT_OF_JACOBIAN * times_jacobian(field, t, y, tau, field(t, y), plain)
     smaller = jnp.where(jnp.abs(raised) < _WEIGHT * jnp.abs(plain), raised, _WEIGHT * plain)
     return extrapolated, smaller
@@ -36,7 +38,7 @@ def gaps(
 def _real_steps(
     base: Method, field: Field, t: Time, y: FlatState, tau: Time
 ) -> tuple[FlatState, FlatState]:
-    """The results of the whole step and of its parts, from one copy of the user's code."""
+    """Cross the step whole and in parts, in one loop that compiles the user's code once."""
 
     def advance(ends: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         is_whole, (_, here) = k == _PARTS, ends

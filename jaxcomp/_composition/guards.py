@@ -1,4 +1,4 @@
-"""How each kind of base method takes a complex substep, and guards the imaginary estimate.
+"""The complex substep and the guard for each kind of base method.
 
 On y' = Ay the composed step is a real polynomial in τA, so Im Ψ is zero whatever the error. A guard
 is a second estimate that sees this error. Each component is judged by the larger of the two.
@@ -39,15 +39,17 @@ Report: TypeAlias = PyTree  # what a substep finds out for the guard
 
 
 class Substeps(NamedTuple):
+    """The functions with which `Composed.step` takes both substeps and computes the guards."""
+
     # (t, y, tau, hint, extras) -> (y_next, hint, report)
     advance: Callable[..., tuple[Pair, Hint, Report]]
     finish: Callable[[Pair, Report], Step]  # (Ψ, both reports) -> a step whose estimates are guards
-    extras: PyTree = None  # one entry for each substep
-    hint: Hint = None
+    extras: PyTree = None  # arrays with one row for each substep
+    hint: Hint = None  # for the first substep
 
 
 def first_memory(base: Method, field: Field, t: Array, y: Array) -> History[Pair] | None:
-    """Only an implicit method has work that one composed step can save the next."""
+    """Return the memory for the first composed step. Only an implicit base has any."""
     if isinstance(base, ImplicitRungeKutta):
         return History.empty(base.tableau, field, t, y, Pair(t, t))
     return None
@@ -63,6 +65,7 @@ def substeps_of(
     memory: Memory,
     scale: FlatState | None,
 ) -> Substeps:
+    """Choose the substeps and the guard that suit the base method, for one step from `(t, y)`."""
     if isinstance(base, ExplicitRungeKutta):
         return _guarded_by_stages(base, gamma, field, t, y, tau)
     if isinstance(base, ImplicitRungeKutta):
@@ -77,7 +80,7 @@ def substeps_of(
 def _guarded_by_stages(
     base: ExplicitRungeKutta, gamma: complex, field: Field, t: Array, y: Array, tau: Array
 ) -> Substeps:
-    """A weighted sum of the stages of both substeps."""
+    """Guard an explicit Runge-Kutta method by a weighted sum of the stages of both substeps."""
     tableau = base.tableau.without_estimate()
     rule = null_rule(tableau, base.order, gamma)
 
@@ -110,6 +113,7 @@ def _guarded_by_stages(
 
 
 def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> tuple[Array, ...]:
+    """Return an estimate for a step across a kink, or none if the field has no kinks."""
     step = field, t, y, tau, y_next
     return across_kinks([trapezoid_defect(*step)], *step) if has_kinks(field) else ()
 
@@ -124,7 +128,11 @@ def _guarded_by_stage_values(
     memory: History[Pair] | None,
     scale: FlatState | None,
 ) -> Substeps:
-    """Only the field is continued. Both substeps share one real Jacobian and its factors."""
+    """Guard an implicit Runge-Kutta method by a weighted sum of its stage values.
+
+    Only the field is continued to complex numbers. Both substeps share one real Jacobian and its
+    factors.
+    """
     tableau, first = base.tableau, Pair(gamma.real * tau, gamma.imag * tau)
     history = memory or History(Stages.none(tableau, y, first), None)
     matrix = history.newton_matrix(tableau, field, t, y, first)
@@ -157,7 +165,7 @@ def _guarded_by_stage_values(
 
 
 def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
-    """The base method's estimates for both substeps."""
+    """Guard a method by its own error estimates for both substeps."""
 
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, Report]:
         step = base.step(field, t, y, tau)
@@ -172,7 +180,11 @@ def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
 def _guarded_by_residuals(
     base: ETDRK4, gamma: complex, field: Field, t: Array, y: Array, tau: Array
 ) -> Substeps:
-    """Only the field is continued. The second substep's coefficients are the first's conjugates."""
+    """Guard `ETDRK4` by its residual in the variation-of-constants formula.
+
+    Only the field is continued to complex numbers. The coefficients of the second substep are the
+    conjugates of those of the first, which hands them on.
+    """
     slope = continued(lambda t, y: field(t, y))
     first = base.coefficients(Pair(gamma.real * tau, gamma.imag * tau))
 
@@ -187,6 +199,8 @@ def _guarded_by_residuals(
 
 
 def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
+    """Guard any other method by comparing Ψ with real steps of that method."""
+
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, None]:
         return base.step(field, t, y, tau).y, None, None
 

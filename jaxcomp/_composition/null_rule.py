@@ -2,11 +2,12 @@
 
 The two substeps form one method with 2s complex stages. A weighted sum of their real and imaginary
 parts is a *null rule* if its Taylor series starts at a high order. Of the rules of highest order
-that see a linear problem, take the one that responds least to nonlinear terms, where Im Ψ is in
-charge, and scale it to the true error on y' = λy.
+that do not vanish on a linear problem, take the one that responds least to nonlinear terms, which
+Im Ψ already measures. Then scale it to the true error on y' = λy.
 
 Such a rule may leave out the last stages, in which an unstable step does most of its growing. It
-then falls short near and beyond the edge of stability, and a power of τλ times the rule makes up.
+then underestimates the error near and beyond the stability boundary. A second estimate, which is
+the rule times a power of τλ, makes up for that.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ _HIGHEST_ORDER = 10  # beyond this, round-off hides the null space
 _MAX_WEIGHT = 30.0  # the sum of the weights multiplies round-off in the stages
 _MATCHED_ERROR = 1e-7  # the rule is scaled at steps whose error is about this
 _HARMLESS_SHORTFALL = 3.0  # the controller aims about this far below the tolerance
-_MAX_GROWTH = 1e13  # a step that amplifies more is given away by round-off alone
+_MAX_GROWTH = 1e13  # if a step amplifies more, round-off alone gets it rejected
 
 
 class NullRule(NamedTuple):
@@ -37,6 +38,7 @@ class NullRule(NamedTuple):
 
 @functools.cache
 def null_rule(tableau: Tableau, order: int, gamma: complex) -> NullRule:
+    """Find the null rule of highest order whose weights are small enough to use."""
     a, b = np.array(tableau.a), np.array(tableau.b)
     lengths = np.repeat([gamma, gamma.conjugate()], len(b))
     both_a = np.block([[a, 0 * a], [np.tile(b, (len(b), 1)), a]]) * lengths
@@ -54,7 +56,11 @@ def null_rule(tableau: Tableau, order: int, gamma: complex) -> NullRule:
 
 
 def _quietest_rule(a: np.ndarray, lengths: np.ndarray, exact_to: int) -> np.ndarray | None:
-    """The rule that vanishes up to an order, and gives 1 on the next linear term, if any does."""
+    """Return the null rule that responds least to the nonlinear terms of the next order.
+
+    It vanishes up to the order `exact_to`, and gives 1 on the next linear term. Return None if no
+    rule does that.
+    """
     on_tree = stage_weights(a)
 
     def as_reals(rows: list[np.ndarray]) -> np.ndarray:
@@ -70,20 +76,20 @@ def _quietest_rule(a: np.ndarray, lengths: np.ndarray, exact_to: int) -> np.ndar
     nonlinear = [on_tree(tree) / symmetry(tree) for tree in trees(exact_to + 1)]
     response = as_reals(nonlinear) @ null_space.T
     gram = response.T @ response
-    # The ridge keeps the weights small where many rules are equally quiet.
+    # The ridge keeps the weights small where many rules respond equally little.
     best = np.linalg.solve(gram + 1e-4 * np.trace(gram) * np.eye(len(gram)), linear)
     real, imaginary = np.split(best @ null_space / (best @ linear), 2)
     return real + 1j * imaginary
 
 
 def _on_linear(a: np.ndarray, weights: np.ndarray) -> Polynomial:
-    """τ Re Σ weight * stage slope on y' = λy from y = 1, as a polynomial in z = τλ."""
+    """Return τ Re Σ weight * stage slope on y' = λy from y = 1, as a polynomial in z = τλ."""
     powers = np.array([np.linalg.matrix_power(a, k).sum(axis=1) for k in range(len(a))])
     return Polynomial(np.r_[0, (powers @ weights).real])
 
 
 def _typical_steps(increment: Polynomial) -> np.ndarray:
-    """The quarter circle of z on which the error is that of an ordinary step."""
+    """Return points z = τλ on the quarter circle where the error is that of an ordinary step."""
     for radius in np.geomspace(0.25, 8, 61):
         z = radius * _directions(9)
         if abs(increment(z) - np.expm1(z)).max() > _MATCHED_ERROR:
@@ -94,7 +100,10 @@ def _typical_steps(increment: Polynomial) -> np.ndarray:
 def _stiff_cover(
     increment: Polynomial, rule: Polynomial, order: int, typical: float
 ) -> tuple[float, int]:
-    """The multiple of a power of z, times the rule, that covers half an unstable step's error."""
+    """Return the weight and the power of z for the second estimate, or zeros if none is needed.
+
+    That multiple of the rule covers half the error of an unstable step.
+    """
     z = np.geomspace(1, 200, 200)[:, None] * _directions(19)
     growth = abs(1 + increment(z))
     z = z[(growth > 1) & (growth < _MAX_GROWTH)]
@@ -113,4 +122,5 @@ def _stiff_cover(
 
 
 def _directions(count: int) -> np.ndarray:
+    """Return points of the unit circle, from the imaginary axis to the negative real axis."""
     return np.exp(1j * np.linspace(np.pi / 2, np.pi, count))

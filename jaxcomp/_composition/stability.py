@@ -14,7 +14,7 @@ from .composed import Composed
 
 @functools.cache
 def stability_limit(method: Method) -> float:
-    """Of |τλ|, on the negative real axis."""
+    """Return the largest |τλ| up to which the method is stable on the negative real axis."""
     base, fractions = method, [1 + 0j]
     if isinstance(method, Composed):
         base, fractions = method.base, [method.gamma, method.gamma.conjugate()]

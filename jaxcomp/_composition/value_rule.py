@@ -22,17 +22,22 @@ _HIGHEST_ORDER = 10  # beyond this, round-off hides the null space
 _MAX_PASSES = 3
 _MAX_WEIGHT = 30.0  # the sum of the weights multiplies what error the Newton iteration leaves
 _MATCHED_ERROR = 1e-6  # the rule is scaled at steps whose error is about this
-_MAX_SHORTFALL = 10.0  # on longer steps, as over a faint fast mode, the error may exceed it so much
+# On longer steps, as over a faint fast mode, the error may be this many times the estimate.
+_MAX_SHORTFALL = 10.0
 
 
 class ValueRule(NamedTuple):
     weights: np.ndarray  # complex, (2, stages): the rule is Re Σ weight * (stage value - y)
-    passes: int
+    passes: int  # through the filter
 
 
 @functools.cache
 def value_rule(tableau: Tableau, order: int, gamma: complex, shift: complex) -> ValueRule:
-    """For a base method of the given order, and the eigenvalue λ = `shift` of its matrix."""
+    """Find the rule of highest order whose weights are small enough to use.
+
+    `order` is that of the base method. `shift` is the eigenvalue λ of its matrix that the filter
+    uses.
+    """
     stages, lengths = len(tableau.b), np.array([gamma, gamma.conjugate()])
     a, b = np.kron(np.diag(lengths), tableau.a), np.kron(lengths, tableau.b)
     a[stages:, :stages] = b[:stages]
@@ -49,7 +54,10 @@ def value_rule(tableau: Tableau, order: int, gamma: complex, shift: complex) -> 
 
 
 def _smallest_rule(a: np.ndarray, exact_to: int) -> np.ndarray | None:
-    """The rule that vanishes up to an order but not on the next linear term, if there is one."""
+    """Return the smallest weights that vanish up to `exact_to` but not on the next linear term.
+
+    Return None if there are none.
+    """
     on_tree, orders = stage_weights(a), range(1, exact_to + 1)
     smooth = [a @ on_tree(tree) for n in orders for tree in trees(n)]
     stiff = [a.sum(axis=1) ** n for n in orders]
@@ -63,7 +71,7 @@ def _smallest_rule(a: np.ndarray, exact_to: int) -> np.ndarray | None:
 
 
 def _scale_to_linear_error(a: np.ndarray, b: np.ndarray, rule: ValueRule, pole: complex) -> float:
-    """The factor that makes the rule cover the error on y' = z y, for z with Re z ≤ 0."""
+    """Return the factor that makes the rule cover the error on y' = z y, for Re z ≤ 0."""
     z = np.geomspace(0.05, 1e3, 120)[:, None] * np.exp(1j * np.linspace(np.pi / 2, np.pi, 9))
     error = abs(z * ((_increments(a, z) + 1) @ b) - np.expm1(z)).max(axis=1)
     # A complex z stands for a real system, on which "Re" conjugates the coefficients and not z.
@@ -74,5 +82,5 @@ def _scale_to_linear_error(a: np.ndarray, b: np.ndarray, rule: ValueRule, pole: 
 
 
 def _increments(a: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The stage values, less y = 1, for each z."""
+    """Return the stage values on y' = z y, less the initial value 1, for each z."""
     return np.linalg.inv(np.eye(len(a)) - z[..., None, None] * a).sum(axis=-1) - 1

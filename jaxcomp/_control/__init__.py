@@ -1,1 +1,1 @@
-"""Layer 4. The error norm, the first step and the next step."""
+"""Step size control: the error norm, the starting step and the next step."""

@@ -1,4 +1,4 @@
-"""Step control with rejection."""
+"""Automatic step size control, which rejects a step whose error exceeds the tolerance."""
 
 from __future__ import annotations
 
@@ -28,12 +28,14 @@ class AdaptiveState(NamedTuple):
 
 
 class Adaptive(Controller):
+    """The default controller, which chooses each step size from the error of the last step."""
+
     tolerances: Tolerances
     span: Array  # the length of the whole interval
     dt0: Array | None
     dt_max: Time
     estimate_order: int = eqx.field(static=True)
-    # Whether the slope of a tangent may jump or be infinite where the solution's does not.
+    # True if the slope of a tangent may jump or be infinite where the solution's does not.
     has_rough_tangent: bool = eqx.field(static=True, default=False)
 
     def start(self, t: Time, y: FlatState, slope: FlatState) -> AdaptiveState:
@@ -44,7 +46,10 @@ class Adaptive(Controller):
         )
 
     def _first_step(self, y: FlatState, slope: FlatState) -> Array:
-        """Take `y / slope` as the time scale, and the error as a power of the step over it."""
+        """Guess a starting step size.
+
+        The guess takes `y / slope` as the time scale, and the error as a power of the step over it.
+        """
         scale = self.tolerances.scale(y)
         size = jnp.maximum(largest(jnp.abs(y) / scale), 1)
         guess = size / largest(jnp.abs(slope) / scale) * _root(size, -self.estimate_order)
@@ -79,7 +84,7 @@ class Adaptive(Controller):
         damped = _damped(factor, log_room, state.log_room, trend)
         factor = jnp.where(accepted & is_near, jnp.where(length > low, damped, short_of_it), factor)
         factor = jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)
-        # A step that a stop made short says nothing against the longer one that was planned.
+        # A step that was shortened to reach a stop is no reason to drop the longer one planned.
         planned = jnp.where((factor >= 1) & (2 * length < state.length), state.length, 0)
         wanted = jnp.maximum(factor * jnp.minimum(length, _STRETCH * state.length), planned)
         after = AdaptiveState(
@@ -94,14 +99,16 @@ class Adaptive(Controller):
         return ~(state.length <= 1.01 * self._shortest(t))
 
     def _error(self, proposal: Proposal, length: Array) -> Array:
+        """Return the error in units of the tolerance, or infinity if the step is unusable."""
         assert proposal.error is not None
         error = self.tolerances.measure(proposal.error, proposal.y, proposal.y_next)
         if (tangent := proposal.tangent) is not None:
             size = jnp.maximum(jnp.abs(tangent.y_next), jnp.abs(tangent.y))
             also = self.tolerances.measure_derivative(tangent.error, proposal.y, size)
-            if self.has_rough_tangent:  # which must not halt a solve that is itself sound
-                room = 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))
-                also *= jnp.where(length < room, jnp.square(length / room), 1)
+            if self.has_rough_tangent:
+                # Its error counts less in very short steps, so that it cannot halt a sound solve.
+                short = 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))
+                also *= jnp.where(length < short, jnp.square(length / short), 1)
             error = jnp.maximum(error, also)
         return jnp.where(proposal.usable & ~jnp.isnan(error), error, jnp.inf)
 
@@ -124,15 +131,16 @@ class Adaptive(Controller):
 
 
 def _damped(factor: Array, log_room: Array, last_log_room: Array, trend: Array) -> Array:
-    """The factor by Gustafsson's PI control (1991), for a step near one that was rejected.
+    """Return the step size factor by Gustafsson's PI control (1991).
 
-    That one may have been unstable. The error then depends on earlier steps as much as on the last,
-    and steps that ignore this swing about the edge of stability and keep overshooting it.
+    It serves for a step size near one that was rejected, and so may have been unstable. The error
+    then depends on earlier steps as much as on the last. Step sizes that ignore this oscillate
+    about the stability boundary, and keep overshooting it.
     """
     integral, proportional = math.log(_SAFETY) + log_room, log_room - last_log_room
     damped = jnp.exp(0.25 * integral + 0.4 * proportional).astype(trend.dtype)
     damped = jnp.minimum(damped * (1 + trend) / 2, 1.2)
-    # A steep trend is the solution's own doing, and has to be followed.
+    # A steep trend comes from the solution and not from instability, and has to be followed.
     return jnp.where(trend > 0.85, damped, jnp.minimum(damped, factor))
 
 

@@ -1,4 +1,4 @@
-"""What every step controller provides."""
+"""The interface that every step size controller implements."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ ControllerState: TypeAlias = PyTree  # each controller has its own kind, with la
 
 
 class Tangent(NamedTuple):
-    """In a run for derivatives, a typical change of y. Its error is controlled with that of y."""
+    """A typical perturbation of y across a step, in a run that computes derivatives.
+
+    Its error is controlled together with that of y.
+    """
 
     y: FlatState
     y_next: FlatState
@@ -24,7 +27,7 @@ class Tangent(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A step that is yet to be judged."""
+    """A step that the controller has yet to accept or reject."""
 
     t: Time
     t_end: Time
@@ -40,6 +43,8 @@ class Proposal(NamedTuple):
 
 
 class Controller(eqx.Module):
+    """A rule that chooses where each step ends, and accepts or rejects the step."""
+
     @abc.abstractmethod
     def start(self, t: Time, y: FlatState, slope: FlatState) -> ControllerState: ...
 
@@ -47,29 +52,32 @@ class Controller(eqx.Module):
     def aim(
         self, state: ControllerState, t: Time, direction: Time, stop: Time
     ) -> tuple[Time, Mask]:
-        """Where the next step should end, and whether it should end at `stop` instead."""
+        """Return where the next step should end, and whether it should end at `stop` instead."""
 
     @abc.abstractmethod
     def judge(self, state: ControllerState, proposal: Proposal) -> tuple[Mask, ControllerState]:
-        """Whether to accept the step, and the state to go on with."""
+        """Return whether to accept the step, and the controller's next state."""
 
     def can_retry(self, state: ControllerState, t: Time) -> Mask:
-        """Whether a shorter step is left to try, if the one from this state is rejected."""
+        """Return True where a shorter step is left to try, if the one from `state` is rejected."""
         return jnp.zeros(t.shape, bool)
 
     def interrupted(self, before: ControllerState, after: ControllerState) -> ControllerState:
-        """The state to go on with when an accepted step is cut short at a root."""
+        """Return the next state for an accepted step that is cut short at a root.
+
+        `before` and `after` are the states that `judge` took and returned.
+        """
         return before
 
     def scale(self, y: FlatState) -> FlatState | None:
-        """The size of a negligible change in each component, if the controller has a view."""
+        """Return the size of a negligible change in each component, or None without tolerances."""
         return None
 
     def too_fine(self, y: FlatState) -> Mask:
-        """Whether the accuracy asked for is beyond the dtype."""
+        """Return True where the tolerance is below the precision of the dtype."""
         return jnp.zeros(y.shape[1:], bool)
 
 
 def resolution(t: Time) -> Time:
-    """The shortest step that a time of this size can take without being mostly round-off."""
+    """Return the shortest step from t that is not mostly round-off."""
     return 2 * jnp.finfo(t.dtype).eps * jnp.abs(t)

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper."""
+"""The step size control of Deeb and Dutykh's Algorithm 1."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from .controller import Controller, Proposal, resolution
 
 
 class Paper(Controller):
-    """Accepts every step and puts no bound on growth, so it can miss the tolerance by far.
+    """A controller that never retries a step and puts no bound on the growth of the step size.
 
-    Unlike the printed algorithm, it advances by the step it took and lands on the final time.
-    Its state is the length of the next step.
+    So it can miss the tolerance by far. Unlike the printed algorithm, it advances by the step it
+    took and lands on the final time. Its state is the length of the next step.
     """
 
     tol: Array
@@ -30,10 +30,8 @@ class Paper(Controller):
 
     def judge(self, state: Array, proposal: Proposal) -> tuple[Mask, Time]:
         assert proposal.error is not None
-        error, length = (
-            jnp.linalg.norm(proposal.error, axis=0),
-            jnp.abs(proposal.t_end - proposal.t),
-        )
+        error = jnp.linalg.norm(proposal.error, axis=0)
+        length = jnp.abs(proposal.t_end - proposal.t)
         wanted = 0.9 * length * (self.tol / error) ** (1 / (self.base_order + 1))
         accepted = proposal.usable & (state > resolution(proposal.t))
         wanted = jnp.where(length > 0, jnp.minimum(wanted, self.dt_max), state)

@@ -1,4 +1,4 @@
-"""Steps that are known beforehand."""
+"""Controllers whose steps are known beforehand."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from .controller import Controller, Proposal, resolution
 
 
 class Fixed(Controller):
-    """The grid `t0 + k dt`. A stop or a root adds a point to it. The state is the next k."""
+    """A controller that steps along the grid `t0 + k dt`.
+
+    A stop or a root adds a point to the grid. The state is the next k.
+    """
 
     t0: Time
     dt: Array  # signed
@@ -37,7 +40,10 @@ class Fixed(Controller):
 
 
 class Replay(Controller):
-    """The steps of an earlier run, so that stored steps and their derivatives belong together."""
+    """A controller that repeats the steps of an earlier run.
+
+    Stored steps and their derivatives then belong together. The state is the number of steps taken.
+    """
 
     ends: Array  # (steps, lanes), padded with NaN
     original: Controller

@@ -1,4 +1,4 @@
-"""The error norm."""
+"""The tolerances, and the error norm that they define."""
 
 from __future__ import annotations
 
@@ -18,29 +18,35 @@ class Tolerances(eqx.Module):
     atol: Array  # (size, lanes)
 
     def scale(self, y: FlatState) -> Array:
-        """The error that each component may have."""
+        """Return the error that each component may have, `atol + rtol |y|`."""
         return self.atol + self.rtol * jnp.abs(y) + jnp.finfo(y.dtype).tiny
 
     def measure(self, error: Array, y: FlatState, y_next: FlatState) -> Array:
-        """The worst component's error in tolerances, so that no quiet component can hide it."""
+        """Return the largest error of any component, in units of its tolerance.
+
+        In a mean, components with small errors could hide one with a large error.
+        """
         return largest(error / self.scale(jnp.maximum(jnp.abs(y), jnp.abs(y_next))))
 
     def measure_derivative(self, error: Array, y: FlatState, tangent: Array) -> Array:
-        """The same for a stack of derivatives, which may outgrow y without limit."""
+        """Return the largest error in a stack of derivatives, in units of their tolerance.
+
+        That tolerance grows with the derivatives, since they may outgrow y without limit.
+        """
         allowed = self.scale(y) + self.precision(y) * jnp.abs(tangent)
         ratio = error / (_DERIVATIVE_SLACK * allowed)
         return largest(jnp.where(jnp.isfinite(ratio), ratio, 0).max(axis=0))
 
     def precision(self, y: FlatState) -> Array:
-        """The relative accuracy that is asked for: `rtol`, or else what `atol` amounts to."""
+        """Return the relative accuracy asked for: `rtol`, or if that is 0, what `atol` implies."""
         eps, digits = jnp.finfo(y.dtype).eps, largest(jnp.abs(y) / self.scale(y))
         implied = jnp.where(digits > 100, 1 / jnp.maximum(digits, 1), eps**0.5)
         return jnp.maximum(jnp.where(self.rtol > 0, self.rtol, implied), 100 * eps)
 
     def typical(self, y: FlatState) -> Array:
-        """The size of each component, or the size below which the tolerance stops following it."""
+        """Return the size of each component, but at least the size at which `atol` takes over."""
         return jnp.maximum(self.scale(y) / self.precision(y), jnp.abs(y))
 
     def too_fine(self, y: FlatState) -> Array:
-        """Whether merely rounding y would break the tolerance."""
+        """Return True where merely rounding y would break the tolerance."""
         return jnp.any(self.scale(y) < 0.5 * jnp.finfo(y.dtype).eps * jnp.abs(y), axis=0)

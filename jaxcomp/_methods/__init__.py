@@ -1,1 +1,1 @@
-"""Layer 2. One step each. A method knows nothing of loops, saving or step control."""
+"""One-step methods. A method knows nothing of loops, saving or step size control."""

@@ -63,7 +63,7 @@ class BPL(Method):
 
 
 class _Correction:
-    """What BPL adds to the Taylor polynomial, and the derivative of that by s."""
+    """The difference between BPL's sum and the Taylor polynomial."""
 
     def __init__(self, terms: Sequence[Array]) -> None:
         self.order, degree = len(terms), (len(terms) - 1) // 2
@@ -79,6 +79,7 @@ class _Correction:
         ]
 
     def __call__(self, s: float | Array) -> tuple[Array, Array]:
+        """Return the correction at the fraction s of the step, and its derivative by s."""
         dtype, p = self.q[0].dtype, self.order
         nodes = self.nodes[:, None, None]
         weights = (-self.weights[:, None, None] * nodes ** (p - 1)).astype(dtype)

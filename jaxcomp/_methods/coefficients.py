@@ -1,4 +1,4 @@
-"""Published explicit tableaux."""
+"""The Butcher tableaux of published explicit Runge-Kutta methods."""
 
 from .tableau import Tableau
 

@@ -1,6 +1,7 @@
-"""Estimates for a kink between an end of the step and the nearest stage, where no stage sees it.
+"""Error estimates that detect a kink between an end of the step and the nearest stage.
 
-They have a low order, so they count only in a step that has crossed a kink.
+A kink is a jump in the field's derivative, and no stage samples the field beyond one that lies
+there. These estimates have a low order, so they count only in a step that has crossed a kink.
 """
 
 from __future__ import annotations
@@ -20,7 +21,11 @@ from .tableau import Row, Tableau
 
 @functools.cache
 def unseen_ends(tableau: Tableau) -> list[tuple[int, float, Row]]:
-    """For 0 and 1 unless a node: the gap to the nearest, and the weights that extrapolate there."""
+    """List the ends of the step, 0 and 1, at which the tableau has no node.
+
+    Each comes with its distance from the nearest node, and the weights that extrapolate the stages
+    to it.
+    """
     c = tableau.c
     degree = len(set(np.round(c, 8))) - 1
     fit = np.linalg.pinv(polyvander(c, degree))
@@ -31,13 +36,17 @@ def unseen_ends(tableau: Tableau) -> list[tuple[int, float, Row]]:
 
 
 def trapezoid_defect(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
-    """It needs no stages, and exceeds what a kink anywhere in the step can cost."""
+    """Return the defect of the step in the trapezoidal rule.
+
+    It needs no stages, and exceeds the error that a kink anywhere in the step can cause.
+    """
     return y_next - y - tau / 2 * (field(t, y) + field(t + tau, y_next))
 
 
 def across_kinks(
     estimates: Sequence[Array], field: Field, t: Array, y: Array, tau: Array, y_next: Array
 ) -> tuple[Array, ...]:
+    """Return the estimates, zeroed where the step crosses no kink or they are not finite."""
     if not estimates:
         return ()
     crosses = crosses_kink(field, t, y, tau, y_next)

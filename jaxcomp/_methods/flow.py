@@ -1,4 +1,4 @@
-"""A user's own one-step method."""
+"""A one-step method that the user writes as a function."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ UserStep: TypeAlias = Callable[[Callable[[RealLike, Y], Y], Array, Y, Array], Y]
 
 
 class Flow(Outrunning):
-    """Wraps `fn(f, t, y, tau) -> y_next`, written for real numbers and the user's own pytree `y`.
+    """A method made from a step `fn(f, t, y, tau) -> y_next`.
 
-    In it `f(t, y)` has `args` bound. Composition needs the true `order`. Pass `symmetric=True` if a
-    step of `-tau` undoes a step of `tau`: the composition then reports two more orders, not one.
+    Write `fn` for real numbers and your own pytree `y`. In it, `f(t, y)` has `args` bound.
+    Composition needs the true `order`. Pass `symmetric=True` if a step of `-tau` undoes a step of
+    `tau`: the composition then reports two more orders, not one.
     """
 
     fn: Callable[..., Y]  # a `UserStep`, until `prepare` traces it

@@ -1,4 +1,4 @@
-"""A polynomial that follows the solution across one step."""
+"""Dense output: a polynomial that follows the solution across one step."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ Advance = Callable[[Time, FlatState, Time], FlatState]  # (t, y, tau) -> y_next
 
 
 class Interpolant(NamedTuple):
-    """The chord from `y` to `y_next`, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`.
+    """A polynomial in the fraction s of a step, which passes through `y` and `y_next`.
 
-    Here s is the fraction of the step. This form is exact at both ends and well conditioned.
-    A step of no length still has derivatives by t, so its `terms` holds the Taylor coefficients.
+    It is the chord between them, plus `s (1 - s)` times a Chebyshev series in `2 s - 1`. This form
+    is exact at both ends and well conditioned. A step of no length still has derivatives by t, so
+    for such a step `terms` holds the Taylor coefficients.
     """
 
     t: Time
@@ -31,11 +32,15 @@ class Interpolant(NamedTuple):
 
     @property
     def has_gap(self) -> Mask:
+        """True in the lanes where a coefficient is not finite."""
         return ~jnp.all(jnp.isfinite(self.terms), axis=(0, 1))
 
     @property
     def tail(self) -> tuple[FlatState, ...]:
-        """The size of the last two terms, since a symmetry may cancel one. A gap has none."""
+        """The last two terms at their largest, which estimate the error of interpolation.
+
+        There are two because a symmetry may cancel one. A term that is not finite counts as zero.
+        """
         return tuple(jnp.where(jnp.isfinite(x), x / 4, 0) for x in self.terms[-2:])
 
     def __call__(self, t: Time) -> FlatState:
@@ -64,7 +69,10 @@ def through_samples(
     y_next: Array,
     order: int,
 ) -> Interpolant:
-    """Interpolate the values and slopes found by crossing the step again in a few substeps."""
+    """Build a Hermite interpolant from the values and slopes at a few points of the step.
+
+    The values come from crossing the step again in substeps.
+    """
     intervals = sampled_terms(order) // 2
     nodes = _nodes(intervals)
     inner = _values(advance, nodes[:-1], t, y, tau)
@@ -77,9 +85,11 @@ def through_samples(
 def through_values(
     advance: Advance, order: int, t: Array, y: Array, tau: Array, y_next: Array, terms: int
 ) -> Interpolant:
-    """The same from more substeps and no slopes, which magnify the errors of fast components.
+    """Build an interpolant from values alone, found by substeps of the given order.
 
-    The substeps have that order. By as much as they miss `y_next`, each is given its share back.
+    This takes more substeps than `through_samples`, but avoids slopes, which magnify the errors of
+    fast components. The amount by which the substeps miss `y_next` is shared out among them, in
+    proportion to their local errors.
     """
     nodes = _nodes(terms + 1)
     *inner, end = _values(advance, nodes, t, y, tau)
@@ -90,11 +100,12 @@ def through_values(
 
 
 def _nodes(intervals: int) -> np.ndarray:
+    """Return the Chebyshev-Lobatto points on [0, 1]."""
     return (1 - np.cos(np.pi * np.arange(intervals + 1) / intervals)) / 2
 
 
 def _values(advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array) -> Array:
-    """The solution at the nodes after the first."""
+    """Step from node to node, and return the solution at each node after the first."""
 
     def to_next_node(here: Array, ends: Array) -> tuple[Array, Array]:
         there = advance(t + ends[0] * tau, here, (ends[1] - ends[0]) * tau)
@@ -106,19 +117,23 @@ def _values(advance: Advance, nodes: np.ndarray, t: Array, y: Array, tau: Array)
 
 
 def _off_chord(inner: Iterable[Array], nodes: np.ndarray, y: Array, y_next: Array) -> list[Array]:
+    """Subtract the chord from the values at the inner nodes."""
     pairs = zip(nodes[1:-1], inner, strict=True)
     return [value - y - float(s) * (y_next - y) for s, value in pairs]
 
 
 def sampled_terms(order: int) -> int:
-    """The degree is at least the order. The longer steps of high orders need a little more."""
+    """Return the number of Chebyshev terms that `through_samples` fits for this order.
+
+    The degree is at least the order. The longer steps of high orders need a little more.
+    """
     return 2 * max(1, order // 2 + order // 8)
 
 
 def from_powers(
     t: Array, y: Array, tau: Array, y_next: Array, terms: Sequence[Array]
 ) -> Interpolant:
-    """The interpolant with `terms[k]` as the coefficient of `s**(k + 2)`."""
+    """Build the interpolant that has `terms[k]` as the coefficient of `s**(k + 2)`."""
     count = len(terms)
     x = chebyshev.chebpts1(count)
     s = (x + 1) / 2
@@ -129,14 +144,18 @@ def from_powers(
 
 
 def combine(matrix: np.ndarray, arrays: Sequence[Array]) -> Array:
-    """`matrix @ arrays` as multiplications and additions, which fuse into one loop."""
+    """Compute `matrix @ arrays` by multiplications and additions, which fuse into one loop."""
     columns = matrix.T.astype(arrays[0].dtype)[:, :, None, None]
     return functools.reduce(jnp.add, [x[None] * c for c, x in zip(columns, arrays, strict=True)])
 
 
 @functools.cache
 def _fit(nodes: tuple[float, ...], with_slopes: bool) -> np.ndarray:
-    """The matrix from the values at inner nodes, and any slopes at all, to the coefficients."""
+    """Return the matrix that maps samples to Chebyshev coefficients.
+
+    The samples are the values at the inner nodes and then, if `with_slopes`, the slopes at all
+    nodes.
+    """
     x = 2 * np.array(nodes) - 1
     sloped = x if with_slopes else x[:0]
     ends_at_zero = chebyshev.Chebyshev([0.125, 0, -0.125])  # s (1 - s)

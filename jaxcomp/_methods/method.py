@@ -1,4 +1,4 @@
-"""What every method provides."""
+"""The interface that every one-step method implements."""
 
 import abc
 import functools
@@ -18,11 +18,13 @@ from .._types import FlatState, Mask, PyTree, Time, Y
 from .interpolant import Interpolant, sampled_terms, through_samples
 
 Memory: TypeAlias = PyTree  # work that one step can save the next, with lanes last
-# Turns a user's step into a function of `(t, y, tau, modes)` for a block of members.
+# A `TraceStep` turns a user's step into a function of `(t, y, tau, modes)` for a block.
 TraceStep: TypeAlias = Callable[[Callable[..., Y]], Callable[..., FlatState]]
 
 
 class Step(NamedTuple):
+    """The result of one step, before the controller accepts or rejects it."""
+
     y: FlatState
     # Signed error estimates, each shaped like y. They are smooth in the inputs, so that their
     # derivatives estimate the error of the step's derivative. `Method.error` gives their size.
@@ -38,7 +40,7 @@ class Method(eqx.Module):
     order: eqx.AbstractVar[int]
 
     def __repr__(self) -> str:
-        """As it is constructed, less any function or coefficients."""
+        """Show the call that constructs the method, with only its numeric arguments."""
         parameters = inspect.signature(type(self).__init__).parameters
         shown = (getattr(self, name, None) for name in parameters)
         numbers_only = (str(x) for x in shown if type(x) in (int, float))
@@ -46,12 +48,12 @@ class Method(eqx.Module):
 
     @property
     def estimate_order(self) -> int | None:
-        """The error estimate shrinks like `tau**estimate_order`. None if there is no estimate."""
+        """The power of `tau` in the error estimate, or None if the method has no estimate."""
         return None
 
     @property
     def symmetric(self) -> bool:
-        """Whether a step of `-tau` undoes a step of `tau`."""
+        """True if a step of `-tau` undoes a step of `tau`."""
         return False
 
     @property
@@ -60,48 +62,61 @@ class Method(eqx.Module):
 
     @property
     def is_one_formula(self) -> bool:
-        """Whether a step needs no verdict on the steps before it."""
+        """False for a method that changes formula on the way, such as `Auto`."""
         return True
 
     @property
     def may_outrun_polynomials(self) -> bool:
-        """Whether a step can be accurate although no polynomial follows the solution across it."""
+        """True if an accurate step can be too long for a polynomial to interpolate.
+
+        An exponential method, for example, can cross many periods of an oscillation in one step.
+        """
         return False
 
     def in_regime(self, is_stiff: Mask) -> "Method":
-        """The method for a step in which those lanes are stiff."""
+        """Return the method for a step in which the lanes marked by `is_stiff` are stiff."""
         return self
 
     def for_derivatives(self, needs_slopes: bool) -> "Method":
-        """The method for an adaptive derivative, which need only meet the same tolerance.
+        """Return the method with which to compute the derivatives of an adaptive solve.
 
-        If it `needs_slopes`, those of the interpolant must be as accurate as its values.
+        It may be a cheaper one, since it need only meet the same tolerance. With `needs_slopes`,
+        the slopes of its interpolant must be as accurate as the values.
         """
         return self
 
     @property
     def remembers_for_derivatives(self) -> bool:
-        """Whether memory only saves work, so that a step still depends on `(t, y)` alone."""
+        """True if the method keeps its memory while derivatives are computed.
+
+        The memory must then only save work, so that a step still depends on `(t, y)` alone.
+        """
         return False
 
     def to_repeat(self, memory: Memory) -> Memory:
-        """Of such a method: from the memory that a step left, that with which to take it again."""
+        """Return the memory needed to replay a step, given the memory that the step left.
+
+        Only a method that `remembers_for_derivatives` needs any.
+        """
         return None
 
     def prepare(self, trace_step: TraceStep) -> "Method":
-        """Trace any user code that the method holds."""
+        """Return the method with any user code that it holds replaced by `trace_step` of it."""
         return self
 
     def laid_out(self, layout: Layout) -> "Method":
-        """Flatten whatever the method holds that is shaped like the state."""
+        """Return the method with any data that is shaped like the state flattened like it."""
         return self
 
     def for_error_control(self) -> "Method":
-        """The method for adaptive steps, whose derivatives are those of the true solution."""
+        """Return the method to use with adaptive steps.
+
+        Derivatives are then those of the true solution, so they ignore the method's parameters.
+        """
         return self
 
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
-        """The memory for the first step."""
+        """Return the memory for the first step."""
         return None
 
     @abc.abstractmethod
@@ -122,17 +137,17 @@ class Method(eqx.Module):
         """
 
     def remember(self, accepted: Mask, new: Memory, old: Memory) -> Memory:
-        """The memory to go on with once a step has been judged."""
+        """Return the memory for the next step, by default `new` only where it was accepted."""
         return select(accepted, new, old)
 
     def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
-        """The size of the error in each component."""
+        """Combine the signed estimates into the size of the error in each component."""
         return functools.reduce(jnp.maximum, map(jnp.abs, estimates))
 
     def advance(
         self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
     ) -> FlatState:
-        """Only the state after a step, which is all that an interpolant samples."""
+        """Return only the state after a step, which is all that an interpolant samples."""
         return self.step(field, t, y, tau, None, scale).y
 
     def interpolant(
@@ -146,7 +161,11 @@ class Method(eqx.Module):
         order: int,
         memory: Memory = None,
     ) -> Interpolant:
-        """The solution across a step of any method of the given order, which left that memory."""
+        """Return the dense output for the step from `(t, y)` to `(t + tau, y_next)`.
+
+        `order` and `memory` are those of the method that took the step. That may be a composition
+        of this one, and so have a higher order.
+        """
         advance = functools.partial(self.advance, field, scale)
         return through_samples(advance, field, t, y, tau, y_next, order)
 

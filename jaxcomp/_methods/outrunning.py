@@ -1,4 +1,4 @@
-"""Methods that may solve part of a problem exactly, in steps that no polynomial can follow."""
+"""The base class of methods whose steps may be too long for a polynomial to interpolate."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ from .method import Memory, Method
 
 
 class Outrunning(Method):
+    """A method that may solve part of a problem exactly, and so step over fast components.
+
+    Its interpolant uses no slopes, since those magnify the errors of such components.
+    """
+
     @property
     def may_outrun_polynomials(self) -> bool:
         return True
@@ -30,5 +35,8 @@ class Outrunning(Method):
         return through_values(advance, self.order, t, y, tau, y_next, self.interpolant_terms(order))
 
     def interpolant_terms(self, order: int) -> int:
-        """The last two estimate the error, and must shrink as fast as that of a step."""
+        """Return enough terms that the last two shrink as fast as the error of a step.
+
+        Those two estimate the error of interpolation.
+        """
         return max(sampled_terms(order), order + 1)

@@ -17,10 +17,11 @@ _CLEARANCE = 0.05
 
 
 def denominator(series: Sequence[Array], degree: int, nodes: np.ndarray) -> list[Array]:
-    """The coefficients after the leading 1. They are zero where the approximant is unsound.
+    """Return the coefficients of the denominator, after its leading 1.
 
-    It is so where the Padé table is degenerate or nearly so, and where a pole lies near a node.
-    Any bounded denominator gives an approximant of full order, so derivatives hold this one fixed.
+    They are zero where the approximant is unreliable: where the Padé table is degenerate or nearly
+    so, and where a pole lies near a node. Any bounded denominator gives an approximant of full
+    order, so derivatives hold this one fixed.
     """
     series = lax.stop_gradient(list(series))
     coefficients = _solve(series, degree)
@@ -29,9 +30,10 @@ def denominator(series: Sequence[Array], degree: int, nodes: np.ndarray) -> list
 
 
 def _solve(series: Sequence[Array], degree: int) -> list[Array]:
-    """Make the last `degree` coefficients of denominator × series vanish, by Gauss-Jordan.
+    """Find the denominator that makes the last `degree` terms of denominator × series vanish.
 
-    A zero pivot gives no finite result, and so counts as a degenerate table.
+    This is Gauss-Jordan elimination. A zero pivot gives no finite result, and so counts as a
+    degenerate table.
     """
     orders = range(len(series) - degree, len(series))
     rows = [[*(series[k - j] for j in range(1, degree + 1)), -series[k]] for k in orders]
@@ -44,7 +46,10 @@ def _solve(series: Sequence[Array], degree: int) -> list[Array]:
 
 
 def _is_regular(series: Sequence[Array], coefficients: Sequence[Array]) -> Array:
-    """A test that does not depend on the length of the step, as the order of composition needs."""
+    """Return True where the denominator has no spurious pole, judged by the series' growth.
+
+    The test does not depend on the length of the step, or composition would not gain its order.
+    """
 
     def log_size(x: Array) -> Array:  # continued to complex x, its real part is still log |x|
         return jnp.log(jnp.abs(x) + jnp.finfo(x.dtype).tiny)
@@ -61,6 +66,7 @@ def _is_regular(series: Sequence[Array], coefficients: Sequence[Array]) -> Array
 
 
 def _clears(coefficients: Sequence[Array], nodes: np.ndarray) -> Array:
+    """Return True where the denominator stays clear of zero at every node."""
     x = nodes.astype(coefficients[0].dtype)[:, None, None]
     value, size = 1, 1
     for j, q in enumerate(coefficients, 1):

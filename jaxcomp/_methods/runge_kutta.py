@@ -22,7 +22,7 @@ _HIGHEST_CHECKED_ORDER = 10  # the number of order conditions triples with each 
 
 
 class ExplicitRungeKutta(Method):
-    """Any explicit tableau."""
+    """A Runge-Kutta method with any explicit tableau."""
 
     tableau: Tableau = eqx.field(static=True, repr=False)
     order: int = eqx.field(static=True)
@@ -32,6 +32,7 @@ class ExplicitRungeKutta(Method):
         return self.tableau.estimate_order
 
     def start(self, field: Field, t: Time, y: FlatState) -> FlatState | None:
+        """Return the first slope, if each step can reuse the last stage of the one before."""
         return field(t, y) if self.tableau.ends_at_result else None
 
     def step(
@@ -49,7 +50,10 @@ class ExplicitRungeKutta(Method):
         return step._replace(estimates=step.estimates + at_kinks)
 
     def unblended(self, estimates: tuple[FlatState, ...]) -> tuple[FlatState, ...]:
-        """Further estimates for a step across a kink, where `error` counts on a smooth field."""
+        """Return further estimates for a step across a kink.
+
+        A method needs them if its `error` blends estimates in a way that assumes a smooth field.
+        """
         return ()
 
     def advance(
@@ -63,9 +67,10 @@ class ExplicitRungeKutta(Method):
 def RungeKutta(
     a: MatrixLike, b: RowLike, order: int, *, b_embedded: RowLike | None = None
 ) -> Method:
-    """A method from its Butcher tableau, explicit or implicit. The nodes are the row sums of `a`.
+    """Make a method from its Butcher tableau, explicit or implicit.
 
-    With `b_embedded`, the weights of a second solution, it also adapts uncomposed.
+    The nodes are the row sums of `a`. With `b_embedded`, the weights of an embedded solution, the
+    method can take adaptive steps without `compose`.
     """
     tableau, order = Tableau.of(a, b), positive_integer(order, "order")
     matrix, checked = np.array(tableau.a), min(order, _HIGHEST_CHECKED_ORDER)
@@ -90,7 +95,10 @@ class Euler(ExplicitRungeKutta):
 
 
 class RK2(ExplicitRungeKutta):
-    """Two stages, order 2. `alpha` is the second node: 1/2 for the midpoint rule, 1 for Heun's."""
+    """The two-stage method of order 2 whose second node is `alpha`.
+
+    `alpha=0.5` gives the midpoint rule, and `alpha=1` Heun's method.
+    """
 
     alpha: float = eqx.field(static=True)
 
@@ -136,7 +144,7 @@ class Dop853(ExplicitRungeKutta):
         super().__init__(tableau=coefficients.DOP853, order=8)
 
     def unblended(self, estimates: tuple[FlatState, ...]) -> tuple[FlatState, ...]:
-        fifth, third = estimates  # either may vanish by chance, by where the kink lies
+        fifth, third = estimates  # either may vanish, depending on where the kink lies
         return fifth, 0.1 * third
 
     def error(self, estimates: tuple[FlatState, ...]) -> FlatState:

@@ -27,7 +27,10 @@ class Tableau:
     def of(
         cls, a: MatrixLike, b: RowLike, errors: MatrixLike = (), estimate_order: int | None = None
     ) -> Tableau:
-        """Rows of `a` may stop short, and an explicit method's empty first row may be left out."""
+        """Check the coefficients and build a tableau from them.
+
+        Rows of `a` may stop short, and an explicit method's empty first row may be left out.
+        """
         weights = tuple(map(float, b))
         stages = len(weights)
         rows = [tuple(map(float, row)) for row in a]
@@ -52,7 +55,7 @@ class Tableau:
 
     @property
     def ends_at_result(self) -> bool:
-        """Whether the last stage is the slope at the new state."""
+        """True if the last stage is the slope at the new state (FSAL, or stiffly accurate)."""
         return self.a[-1] == self.b
 
     @property
@@ -62,6 +65,6 @@ class Tableau:
         return bool(np.allclose(a + a[::-1, ::-1], b, rtol=0, atol=1e-12))
 
     def without_estimate(self) -> Tableau:
-        """An explicit tableau less the last stages, where only the estimate needs them."""
+        """Drop the error weights, and any last explicit stages that only they need."""
         used = int(np.flatnonzero(self.b)[-1]) + 1 if self.is_explicit else len(self.b)
         return Tableau(tuple(row[:used] for row in self.a[:used]), self.b[:used])

@@ -14,6 +14,7 @@ Tree = tuple["Tree", ...]  # the sorted subtrees of the root
 
 @functools.cache
 def trees(order: int) -> tuple[Tree, ...]:
+    """Return all rooted trees with `order` vertices."""
     if order == 1:
         return ((),)
     grafts = (
@@ -32,18 +33,19 @@ def vertices(tree: Tree) -> int:
 
 @functools.cache
 def density(tree: Tree) -> int:
-    """The exact solution has the weight `1 / density` on each tree."""
+    """Return the density γ of a tree. The exact solution has the weight 1 / γ on it."""
     return vertices(tree) * math.prod(map(density, tree))
 
 
 @functools.cache
 def symmetry(tree: Tree) -> int:
+    """Return the symmetry σ of a tree, which is the number of its automorphisms."""
     repeats = collections.Counter(tree).items()
     return math.prod(math.factorial(count) * symmetry(branch) ** count for branch, count in repeats)
 
 
 def stage_weights(a: np.ndarray) -> Callable[[Tree], np.ndarray]:
-    """A function that gives each stage's weight on a tree."""
+    """Return a function that gives the elementary weight Φ of each stage on a tree."""
 
     @functools.cache
     def weights(tree: Tree) -> np.ndarray:
@@ -53,7 +55,10 @@ def stage_weights(a: np.ndarray) -> Callable[[Tree], np.ndarray]:
 
 
 def attained_order(a: np.ndarray, b: np.ndarray, at_most: int) -> int:
-    """The highest order whose conditions hold to the digits that tableaux are printed with."""
+    """Return the highest order, up to `at_most`, whose order conditions hold.
+
+    They need only hold to the digits that tableaux are printed with.
+    """
     weights = stage_weights(a)
     for order in range(1, at_most + 1):
         if any(abs(density(tree) * (b @ weights(tree)) - 1) > 1e-6 for tree in trees(order)):

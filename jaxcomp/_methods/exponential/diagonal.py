@@ -16,7 +16,7 @@ from ..._tracing.continuation.pair import Number, is_pair
 from ..._tracing.layout import Layout, is_complex
 from ..._types import PyTree
 
-# Takes real or complex arrays `(z, exponent)`, as `phis` does, to a pytree of the same kind.
+# A function of real or complex arrays `(z, exponent)`, like `phis`, that returns a pytree of them.
 Functions: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 # In imaginary time a fast oscillation grows without bound. Its exponent is held to this in one
@@ -25,9 +25,9 @@ _MAX_GROWTH = 3.0
 
 
 class Diagonal(eqx.Module):
-    """`a + i b`, where i is the state's own imaginary unit.
+    """The diagonal matrix `a + i b`, where i is the imaginary unit of a complex state.
 
-    In a complex substep a and b are pairs, whose imaginary unit is another one.
+    In a complex substep a and b are themselves pairs, with a second, independent imaginary unit.
     """
 
     a: PyTree  # an array or a pair
@@ -36,7 +36,7 @@ class Diagonal(eqx.Module):
 
     @classmethod
     def of(cls, entries: PyTree, layout: Layout) -> Diagonal:
-        """From a pytree like the state, in which a number may stand for a whole part."""
+        """Build the matrix from a pytree like the state. A number may stand for a whole part."""
         arrays = _like_state(entries, layout)
         kinds = [is_complex(dtype) for dtype in layout.dtypes]
 
@@ -54,6 +54,7 @@ class Diagonal(eqx.Module):
         return y * self.a + jax.tree.map(self._times_i, y) * self.b
 
     def _times_i(self, y: Array) -> Array:
+        """Multiply the complex leaves of a flat state by i, and zero the real ones."""
         parts, start = [], 0
         for size, is_double in self.leaves:
             re, im = y[start : start + size], y[start + size : start + 2 * size]
@@ -62,14 +63,18 @@ class Diagonal(eqx.Module):
         return jnp.concatenate(parts) if parts else y
 
     def functions(self, fns: Functions, h: Number) -> PyTree:
-        """Of h times this matrix. They must be analytic, and real on the real axis."""
+        """Evaluate `fns` at h times this matrix, and return a `Diagonal` for each result.
+
+        The functions must be analytic, and real on the real axis.
+        """
         a, b = self.a, self.b
         if b is None:
             return self._each(lambda x: (x, None), fns(h * a, h * a))
         if not isinstance(h, Pair):
             z = Pair(a, b) * h
             return self._each(lambda x: (x.re, x.im), fns(z, z))
-        # Continuing the real formulas instead would multiply an underflow by an overflow.
+        # Evaluate at h (a ± i b) and recombine. Continuing the formulas for a real h instead would
+        # multiply an underflow by an overflow.
         both = Pair(jnp.stack([a, a]), jnp.stack([b, -b]))
         z, growth = both * h, jnp.clip(-both.im * h.im, -_MAX_GROWTH, _MAX_GROWTH)
         return self._each(_even_and_odd, fns(z, Pair(both.re * h.re + growth, z.im)))
@@ -79,7 +84,7 @@ class Diagonal(eqx.Module):
 
 
 def _even_and_odd(w: Pair) -> tuple[Pair, Pair]:
-    """`(w₀ + w₁) / 2` and `(w₀ - w₁) / 2i`."""
+    """Return `(w₀ + w₁) / 2` and `(w₀ - w₁) / 2i`."""
     even = Pair(w.re[0] + w.re[1], w.im[0] + w.im[1])
     return even * 0.5, Pair(w.im[0] - w.im[1], w.re[1] - w.re[0]) * 0.5
 

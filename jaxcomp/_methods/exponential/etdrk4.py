@@ -20,7 +20,7 @@ from ..outrunning import Outrunning
 from .diagonal import Diagonal
 from .phi import at_half_and_whole
 
-# Each of these is real throughout, or a pair throughout.
+# The field as a function of (t, y). Its arguments and its result are all real, or all pairs.
 Slope: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 
@@ -47,7 +47,7 @@ class ETDRK4(Outrunning):
         return ETDRK4(Diagonal.of(self.linear, layout))
 
     def for_error_control(self) -> Method:
-        """The solution does not depend on `linear`, which only says how to split the field."""
+        """Hold `linear` fixed in derivatives, since the true solution does not depend on it."""
         return ETDRK4(lax.stop_gradient(self.linear))
 
     def step(
@@ -62,16 +62,17 @@ class ETDRK4(Outrunning):
         return Step(self.stages(self.coefficients(tau), field, t, y, tau)[0])
 
     def rest(self, slope: Slope, t: PyTree, y: PyTree) -> PyTree:
-        """The field without its linear part."""
+        """Evaluate the nonlinear part N, which is the field less its linear part."""
         return slope(t, y) - self.linear @ y
 
     def coefficients(self, h: PyTree) -> list[Diagonal]:
+        """Return the six matrices by which `stages` takes a step of length h."""
         return self.linear.functions(_coefficients, h)
 
     def stages(
         self, coefficients: list[Diagonal], slope: Slope, t: PyTree, y: PyTree, h: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """The state after a real or complex step, and the `rest` at its start."""
+        """Take a real or complex step, and return the new state and N at the start."""
         half, to_half, whole, of_start, of_middle, of_end = coefficients
         middle, drifted = t + h * 0.5, half @ y
         at_start = self.rest(slope, t, y)
@@ -90,6 +91,7 @@ def _coefficients(z: PyTree, exponent: PyTree) -> list[PyTree]:
 
 
 def _entries(x: PyTree) -> AnyArray:
+    """Check one leaf of `linear`, and convert it to a floating-point array."""
     if any(map(is_traced, jax.tree.leaves(x))):
         return jnp.asarray(x) * 1.0
     array = np.asarray(x)

@@ -17,14 +17,21 @@ _TERMS = {4: 15, 8: 25}  # of that series, by the bytes in a float
 
 
 def at_half_and_whole(z: RealOrPair, exponent: RealOrPair, last: int) -> list[list[RealOrPair]]:
-    """`phis` of z / 2 and of z. As a loop they are compiled once, and on a CPU to one function."""
+    """Return `phis` of z / 2 and of z.
+
+    A loop over the two compiles `phis` only once, and on a CPU to one function.
+    """
     fractions = jnp.array([0.5, 1], magnitude(z).dtype)
     both = lax.map(lambda fraction: phis(z * fraction, exponent * fraction, last), fractions)
     return [part(both, 0), part(both, 1)]
 
 
 def phis(z: RealOrPair, exponent: RealOrPair, last: int) -> list[RealOrPair]:
-    """φ₀(z) to φ_last(z), if `exponent` is z. For a large z its exponential stands in for φ₀."""
+    """Return φ₀(z) to φ_last(z).
+
+    For a large z, the recurrence starts from exp(`exponent`). Pass z itself for the true functions,
+    or another value to limit their growth.
+    """
     size = magnitude(z)
     is_small = size < _RADIUS
     # A branch that overflowed where it is not taken would still spoil the derivative.
@@ -46,5 +53,5 @@ def _exp(z: RealOrPair) -> RealOrPair:
 
 
 def _turn(angle: Array) -> Pair:
-    """Unlike the continuation's `cis`, for angles of any size."""
+    """Return exp(i angle). Unlike the continuation's `cis`, this takes angles of any size."""
     return Pair(jnp.cos(angle), jnp.sin(angle))
