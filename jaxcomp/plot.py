@@ -1,4 +1,4 @@
-"""Pictures of solutions and methods. Needs matplotlib: `pip install "jaxcomp[plot]"`.
+"""Plot solutions and methods. This needs matplotlib: `pip install "jaxcomp[plot]"`.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes. Further keywords, such as
 `color`, go to matplotlib's `plot`.
@@ -32,7 +32,7 @@ _GRID_POINTS = 240
 def solution(
     sol: Solution, *, ax: Axes | None = None, band: bool | float | None = None, **style: Any
 ) -> Axes:
-    """Each component against time. The solve needs `saveat` or `dense=True`.
+    """Plot each component against time. The solve needs `saveat` or `dense=True`.
 
     If it also had `global_error=True`, that error is a band about each curve. A number for `band`
     magnifies it, and False leaves it out.
@@ -55,7 +55,10 @@ def solution(
 
 
 def _widths(sol: Solution, band: bool | float | None) -> list[np.ndarray]:
-    """One for each of `_components`. Both parts of a complex number get its whole error."""
+    """Return the half-width of the band about each of the `_components`, if there are bands.
+
+    Both parts of a complex number get its whole error.
+    """
     if sol.global_errors is None or band == 0:
         return []
     both = jax.tree.map(
@@ -67,7 +70,7 @@ def _widths(sol: Solution, band: bool | float | None) -> list[np.ndarray]:
 
 
 def step_sizes(sol: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The length of each step, over the time it covers. The solve needs `saveat="steps"`."""
+    """Plot the size of each step over the time it covers. The solve needs `saveat="steps"`."""
     ts, ax = step_times(sol), _axes(ax)
     lengths = abs(np.diff(ts))
     steps = np.flatnonzero(lengths)  # an event's jump takes no time
@@ -84,7 +87,7 @@ def error_estimate(
     label: str | None = None,
     **style: Any,
 ) -> Axes:
-    """The true error, and dashed the estimate of each step. The solve needs `saveat="steps"`.
+    """Plot the true error and, dashed, each step's estimate. The solve needs `saveat="steps"`.
 
     `exact` maps an array of times to states, as does an accurate solution with `dense=True`. The
     true error has accumulated over all steps so far, while the estimate is of one step alone.
@@ -109,7 +112,7 @@ def stability_region(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Shades the region of stability, within the given ranges of Re z and Im z.
+    """Shade the region of stability, within the given ranges of Re z and Im z.
 
     By default they follow the method's limit on the real axis.
     """
@@ -143,7 +146,7 @@ def work_precision(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Work against error, from `jaxcomp.analysis.work_precision`. Lower is better."""
+    """Plot work against error, from `jaxcomp.analysis.work_precision`. Lower is better."""
     if work not in ("seconds", "steps"):
         raise ValueError(f'work must be "seconds" or "steps", not {work!r}.')
     ax = _axes(ax)
@@ -178,7 +181,7 @@ def _samples(sol: Solution) -> tuple[np.ndarray, Y]:
 
 
 def _components(ys: Y) -> Iterator[tuple[str, np.ndarray]]:
-    """Every real component with its name, such as `y['v'][0]`."""
+    """Yield every real component with its name, such as `y['v'][0]`."""
     for path, leaf in jax.tree.leaves_with_path(ys):
         values = np.moveaxis(np.asarray(leaf), 0, -1)
         for index in np.ndindex(values.shape[:-1]):
@@ -191,5 +194,5 @@ def _components(ys: Y) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
-    """A logarithmic axis has no place for zero, so leave a gap."""
+    """Replace zeros by NaN, which leaves a gap on a logarithmic axis."""
     return np.where(values > 0, values, np.nan)

@@ -24,7 +24,7 @@ Exact: TypeAlias = Callable[[AnyArray], Y]  # from times to the true states
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The first arguments of `jaxcomp.solve`, and what is known about the solution.
+    """An initial value problem, with what is known about its solution.
 
     Attributes:
         exact: Maps an array of times to the true states, shaped like a solution's `ys`.
@@ -40,11 +40,11 @@ class Problem:
 
     @listing_options
     def solve(self, *, throw: bool = True, **options: Unpack[Options]) -> Solution:
-        """`jaxcomp.solve` on this problem."""
+        """Call `jaxcomp.solve` on this problem."""
         return solve(self.f, self.span, self.y0, self.args, throw=throw, **options)
 
     def with_reference(self, *, throw: bool = True, **options: Unpack[Options]) -> Problem:
-        """A copy whose `exact` is a numerical solution, by default at tolerance 1e-13."""
+        """Return a copy whose `exact` is a numerical solution, by default at tolerance 1e-13."""
         reference = self.solve(
             throw=throw, **Options(rtol=1e-13, atol=1e-13) | options | {"dense": True}
         )
@@ -52,12 +52,12 @@ class Problem:
 
 
 def cubic() -> Problem:
-    """y' = -y³ from y(0) = 1 on [0, 2], on which the paper measures convergence."""
+    """Return the problem y' = -y³, y(0) = 1 on [0, 2], on which the paper measures convergence."""
     return Problem(_cubic, (0.0, 2.0), 1.0, exact=lambda t: (1 + 2 * np.asarray(t, float)) ** -0.5)
 
 
 def first_example(rate: float = 1.0) -> Problem:
-    """y' = exp(-λy) + sin t from y(0) = 1 on [0, 5π], where λ is `rate`."""
+    """Return the problem y' = exp(-λy) + sin t, y(0) = 1 on [0, 5π], where λ is `rate`."""
     if not 0 < rate < math.inf:
         raise ValueError(f"rate must be positive and finite, not {rate!r}.")
     exact = functools.partial(_first_example_solution, rate)
@@ -65,7 +65,7 @@ def first_example(rate: float = 1.0) -> Problem:
 
 
 def lambert(delta: float = 0.01) -> Problem:
-    """y' = y² - y³ from y(0) = δ on [0, 2/δ]. The solution leaps to 1 near t = 1/δ."""
+    """Return the problem y' = y² - y³, y(0) = δ on [0, 2/δ]. It leaps to 1 near t = 1/δ."""
     if not 0 < delta < 1:
         raise ValueError(f"delta must lie between 0 and 1, not {delta!r}.")
     exact = functools.partial(_lambert_solution, delta)
@@ -75,7 +75,10 @@ def lambert(delta: float = 0.01) -> Problem:
 def lotka_volterra(
     alpha: float = 2 / 3, beta: float = 4 / 3, delta: float = 1.0, eta: float = 1.0
 ) -> Problem:
-    """u' = αu - βuv, v' = ηuv - δv from (2, 1) on [0, 20]. The paper gives no rates."""
+    """Return the problem u' = αu - βuv, v' = ηuv - δv, from (2, 1) on [0, 20].
+
+    The paper gives no rates.
+    """
 
     def first_integral(y: AnyArray) -> Array:
         u, v = jnp.unstack(jnp.asarray(y), axis=-1)
@@ -95,10 +98,11 @@ def duffing_van_der_pol(
     c: float = 0.0,
     w: float = 1.2,
 ) -> Problem:
-    """u'' + (r + gu²)u' + au + bu³ = c cos(wt) for y = (u, u'), from (1, 0) on [0, 100].
+    """Return the problem u'' + (r + gu²)u' + au + bu³ = c cos(wt), from (1, 0) on [0, 100].
 
-    The defaults are undamped and unforced, so the Hamiltonian is an invariant. The paper's forced
-    cases have `r=0.3, a=-1` and c = 0.2, 0.27, 0.37, 0.5 or 0.65. It gives no initial state.
+    The state is y = (u, u'). The defaults are undamped and unforced, so the Hamiltonian is an
+    invariant. The paper's forced cases have `r=0.3, a=-1` and c = 0.2, 0.27, 0.37, 0.5 or 0.65. It
+    gives no initial state.
     """
 
     def hamiltonian(y: AnyArray) -> Array:
@@ -136,7 +140,10 @@ def _duffing(t: Array, y: Array, parameters: tuple[Array, ...]) -> Array:
 
 
 def _first_example_solution(rate: float, t: TimesLike) -> np.ndarray:
-    """exp(λy) obeys a linear equation. Its one integral is taken over a Fourier series."""
+    """Evaluate the exact solution of `first_example`.
+
+    exp(λy) obeys a linear equation, whose one integral is taken over a Fourier series.
+    """
     t = np.asarray(t, float)
     k = np.arange(1, 20 + math.ceil(9 * math.sqrt(rate)))  # later terms are below round-off
     angles = np.linspace(0, 2 * np.pi, 4 * len(k), endpoint=False)
@@ -146,7 +153,10 @@ def _first_example_solution(rate: float, t: TimesLike) -> np.ndarray:
 
 
 def _lambert_solution(delta: float, t: TimesLike) -> np.ndarray:
-    """1 / (1 + W(d exp(d - t))) with d = 1/δ - 1, through s = log W, which cannot overflow."""
+    """Evaluate the exact solution of `lambert`, 1 / (1 + W(d exp(d - t))) with d = 1/δ - 1.
+
+    It solves for s = log W, which cannot overflow.
+    """
     d = 1 / delta - 1
     target = d - np.asarray(t, float) + math.log(d)
     s = np.where(target < 1, target, np.log(np.maximum(target, 1)))

@@ -1,4 +1,4 @@
-"""Inside `shard_map`, a value's type says along which axes of the mesh it differs."""
+"""Track the mesh axes along which values vary, which are part of their types in `shard_map`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 
 def vary_alike(values: Sequence[Array]) -> list[Array]:
-    """Mark every value as differing wherever any of them does."""
+    """Mark every value as varying along each mesh axis along which any of them does."""
     axes = frozenset().union(*(jax.typeof(x).mat.varying for x in values))
     missing = [tuple(axes - jax.typeof(x).mat.varying) for x in values]
     pairs = zip(values, missing, strict=True)
@@ -20,6 +20,6 @@ def vary_alike(values: Sequence[Array]) -> list[Array]:
 
 
 def type_like(model: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike) -> ShapedArray:
-    """The type of an unsharded array that differs between devices as `model` does."""
+    """Return the type of an unsharded array that varies between devices as `model` does."""
     sharding = model.sharding.update(spec=PartitionSpec())
     return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)

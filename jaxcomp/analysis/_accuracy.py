@@ -14,9 +14,10 @@ from ._steps import estimated_errors, integral, step_times, true_errors
 
 
 def global_error(problem: Problem, method: Method, steps: int, *, norm: Literal[1, 2] = 1) -> float:
-    """∫ ‖e‖ dt by the trapezoidal rule, where e is the error of a solve in `steps` equal steps.
+    """Return ∫ ‖e‖ dt, where e is the error of a solve in `steps` equal steps.
 
-    With `norm=2` it is the square root of ∫ ‖e‖² dt.
+    The integral is by the trapezoidal rule. With `norm=2` the result is the square root of ∫ ‖e‖²
+    dt.
     """
     if norm not in (1, 2):
         raise ValueError(f"norm must be 1 or 2, not {norm!r}.")
@@ -26,7 +27,7 @@ def global_error(problem: Problem, method: Method, steps: int, *, norm: Literal[
 
 
 def observed_order(problem: Problem, method: Method, steps: Sequence[int]) -> np.ndarray:
-    """The rate at which `global_error` falls from each number of steps to the next.
+    """Return the rate at which `global_error` falls from each number of steps to the next.
 
     A rate means nothing once the error is down to round-off, or to that of a reference solution.
     """
@@ -39,11 +40,11 @@ def observed_order(problem: Problem, method: Method, steps: Sequence[int]) -> np
 
 
 def global_ratio(problem: Problem, method: Method, steps: int) -> float:
-    """The true error over the method's estimate, averaged in time. Above 1 the estimate is low.
+    """Return the ratio of the true error to the method's estimate, averaged in time.
 
-    As in the paper, the error is the accumulated one while the estimate is of a single step, and
-    the integral starts after the first step but is divided by the whole span. The ratio is `inf`
-    if an estimate is zero where the error is not.
+    Above 1, the estimate is too low. As in the paper, the error is the accumulated one while the
+    estimate is of a single step, and the integral starts after the first step but is divided by the
+    whole span. The ratio is `inf` if an estimate is zero where the error is not.
     """
     solution = _on_grid(problem, method, positive_integer(steps, "steps", least=2))
     errors, estimates = true_errors(solution, problem.exact), estimated_errors(solution)
@@ -59,7 +60,7 @@ def step_length(problem: Problem, steps: int) -> float:
 
 
 def room_for(steps: int) -> int:
-    """A `max_steps` from a short list, since each value needs its own compilation."""
+    """Round `steps` up to one of a few values of `max_steps`, since each needs a compilation."""
     room = 1024
     while room <= steps:
         room *= 4

@@ -1,4 +1,4 @@
-"""Linear stability, from one step on y' = zy. Always computed in float64."""
+"""Measure linear stability by one step on y' = zy, always in float64."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _FARTHEST = 1e6
 
 
 def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
-    """R(z), the factor by which a step of length 1 multiplies the solution of y' = zy.
+    """Return R(z), the factor by which a step of length 1 multiplies the solution of y' = zy.
 
     The step is taken on the real system for the array (Re y, Im y). So a composed method has
     R(z) = P(γz) P(γ̄z), where P belongs to its base. For a method that treats the two components
@@ -44,12 +44,12 @@ def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
 
 
 def stability_region(method: Method, z: ArrayLike) -> np.ndarray:
-    """Whether each z lies in the region of stability, where |R(z)| ≤ 1 up to round-off."""
+    """Return True for each z in the region of stability, where |R(z)| ≤ 1 up to round-off."""
     return abs(stability_function(method, z)) <= 1 + _ROUND_OFF
 
 
 def real_stability_limit(method: Method) -> float:
-    """The largest x such that the method is stable on [-x, 0], or `inf` if that exceeds 1e6."""
+    """Return the largest x such that the method is stable on [-x, 0], or `inf` beyond 1e6."""
     xs = np.append(0, np.geomspace(1e-3, _FARTHEST, 8 * _BATCH - 1))
     for _ in range(4):  # each round narrows the bracket a thousandfold
         stable = stability_region(method, -xs)
@@ -66,8 +66,11 @@ def _test_equation(t: Array, y: Array, z: tuple[Array, Array]) -> Array:
 
 
 def _stepping(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
-    """`jit` would miss a change to a `Flow`'s code, and an array is no key for a cache. For those
-    the stepper alone compiles."""
+    """Return `_step_matrices` for this method, under a cached `jit` where that is safe.
+
+    `jit` would miss a change to a `Flow`'s code, and a method that holds arrays is no key for a
+    cache. For those, only the stepper is compiled.
+    """
     bare, flow = split_method(method)
     is_plain = flow is None and not jax.tree.leaves(bare)
     return _jitted(method) if is_plain else functools.partial(_step_matrices, method)
@@ -79,6 +82,7 @@ def _jitted(method: Method) -> Callable[[np.ndarray, np.ndarray], Array]:
 
 
 def _step_matrices(method: Method, re: AnyArray, im: AnyArray) -> Array:
+    """Return the real 2 × 2 matrix of one step on y' = zy, for each z = re + i im."""
 
     def column(z: tuple[AnyArray, AnyArray], y0: Array) -> Array:
         init, step = stepper(_test_equation, method, z)
@@ -89,7 +93,10 @@ def _step_matrices(method: Method, re: AnyArray, im: AnyArray) -> Array:
 
 
 def _dominant_eigenvalue(matrices: np.ndarray) -> np.ndarray:
-    """Of a conjugate pair, the one that turns as the step does: a + ic of [[a, -c], [c, a]]."""
+    """Return the eigenvalue of largest modulus of each 2 × 2 matrix.
+
+    Of a conjugate pair, take the one that turns as the step does: a + ic for [[a, -c], [c, a]].
+    """
     (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
     with np.errstate(over="ignore", invalid="ignore"):
         mean, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + b * c

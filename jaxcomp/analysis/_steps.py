@@ -1,4 +1,4 @@
-"""Sizes of errors along the saved steps of a solution."""
+"""Measure errors along the saved steps of a solution."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def check_single(solution: Solution) -> None:
 
 
 def step_times(solution: Solution) -> np.ndarray:
-    """t0 and the end of every step, without the padding."""
+    """Return t0 and the end of every step, without the padding."""
     check_single(solution)
     if solution.errors is None:
         raise ValueError('This needs every step: solve with saveat="steps".')
@@ -29,13 +29,13 @@ def step_times(solution: Solution) -> np.ndarray:
 
 
 def true_errors(solution: Solution, exact: Exact | None) -> np.ndarray:
-    """The Euclidean distance from the exact solution at each of the `step_times`."""
+    """Return the Euclidean distance from the exact solution at each of the `step_times`."""
     if exact is None:
         raise ValueError(
             "This needs the exact solution. Give the problem one, or use problem.with_reference()."
         )
     ts = step_times(solution)
-    # Of the same length every time, so that a reference solution is compiled once.
+    # The padded times always have the same length, so that a reference solution is compiled once.
     padded = np.pad(ts, (0, len(solution.ts) - len(ts)), "edge")
     truth = exact(padded if isinstance(exact, Solution) else ts)
     ys, truth = _first_rows(solution.ys, len(ts)), _first_rows(truth, len(ts))
@@ -51,7 +51,7 @@ def true_errors(solution: Solution, exact: Exact | None) -> np.ndarray:
 
 
 def estimated_errors(solution: Solution) -> np.ndarray:
-    """The Euclidean size of the estimate at each of the `step_times`. It is zero at t0."""
+    """Return the Euclidean norm of the estimate at each of the `step_times`. It is zero at t0."""
     estimates = _norms(_first_rows(solution.errors, len(step_times(solution))))
     if np.isnan(estimates).any():
         raise ValueError("This method has no error estimate. Use jaxcomp.compose(method).")
@@ -59,7 +59,7 @@ def estimated_errors(solution: Solution) -> np.ndarray:
 
 
 def integral(values: np.ndarray, ts: np.ndarray) -> float:
-    """The trapezoidal rule, positive in either direction of time."""
+    """Integrate by the trapezoidal rule, with a positive result in either direction of time."""
     return abs(float(np.trapezoid(values, ts)))
 
 

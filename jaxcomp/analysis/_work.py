@@ -1,4 +1,4 @@
-"""Work against precision."""
+"""Measure the data for a work-precision diagram."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _REPEATS = 7
 
 
 class WorkPrecision(NamedTuple):
-    """One entry for each run."""
+    """The result of `work_precision`. Each array has one entry for each run."""
 
     errors: np.ndarray  # ∫ ‖e‖ dt over the run's own steps, as in `global_error`
     seconds: np.ndarray  # the fastest of several solves, without compilation or saving
@@ -35,7 +35,7 @@ def work_precision(
     tolerances: Sequence[float] | None = None,
     steps: Sequence[int] | None = None,
 ) -> WorkPrecision:
-    """The error and cost of a solve at each tolerance, or with each number of equal steps.
+    """Measure the error and cost of a solve at each tolerance, or each number of equal steps.
 
     A tolerance serves as both `rtol` and `atol`. The times include some tens of microseconds for
     calling a compiled function.

@@ -1,1 +1,1 @@
-"""Compile a solve and call it: here, in threads or on a mesh. Start with `call.py`."""
+"""Compile a solve and call it, directly, in threads or on a mesh. Start with `call.py`."""

@@ -1,4 +1,4 @@
-"""One call of a compiled solve, which stays open to Ctrl-C while it runs."""
+"""Call a compiled solve in such a way that Ctrl-C can stop it."""
 
 from __future__ import annotations
 
@@ -29,8 +29,10 @@ Result = TypeVar("Result", bound=_HasStatus)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Call(Generic[Result]):
+    """The inputs of a solve or an ensemble, with the function that solves one member."""
+
     shared: PyTree
-    mapped: dict[int, Array]  # what differs between members, which lead. Empty for a single solve
+    mapped: dict[int, Array]  # arrays with a first axis of members; empty for a single solve
     stop_flag: Array | None
     solve_one: Callable[[Call[Result]], Result] = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
@@ -52,7 +54,7 @@ def solve_members(call: Call[Result]) -> Result:
 
 
 def run(call: Call[Result], fn: Callable[[Call[Result]], Result] = solve_members) -> Result:
-    """`fn(call)`, compiled."""
+    """Compile and run `fn(call)`. If the call has a stop flag, wait for the result."""
     function, leaves = compiled(fn, call, call.is_cached)
     if call.stop_flag is None:
         return function(leaves)

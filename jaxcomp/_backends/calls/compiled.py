@@ -20,7 +20,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Compiled(Generic[Result]):
-    """`fn(tree)` under `jit`, as a function of the tree's leaves."""
+    """The function `fn(tree)` under `jit`, which takes the tree's leaves."""
 
     def __init__(self, fn: Callable[[Given], Result], structure: PyTreeDef) -> None:
         def jaxcomp(*leaves: jax.Array) -> Result:
@@ -37,7 +37,10 @@ class Compiled(Generic[Result]):
         return self._nested.eval_shape(*leaves)
 
     def executable(self, leaves: list[jax.Array]) -> Executable:
-        """For other threads to run, which would not see the settings that are in scope here."""
+        """Compile for these leaves now, and return an executable that other threads can run.
+
+        Those threads would not see the JAX settings that are in scope here.
+        """
         types = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
         key = types, settings()
         found = self._executables.get(key)
@@ -50,7 +53,7 @@ _compiled: Recent[Compiled] = Recent()
 def compiled(
     fn: Callable[[Given], Result], tree: Given, is_cached: bool
 ) -> tuple[Compiled[Result], list[jax.Array]]:
-    """The program for a tree, and the leaves to call it with."""
+    """Return the compiled `fn` for trees of this structure, and the leaves to call it with."""
     leaves, structure = jax.tree.flatten(tree)
     if not is_cached:
         return Compiled(fn, structure), leaves

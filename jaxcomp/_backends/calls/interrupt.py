@@ -28,7 +28,7 @@ _PATIENCE = 5.0  # seconds; a single step, or a loop in the user's field, can ta
 
 
 def aligned_empty(shape: jax.ShapeDtypeStruct) -> np.ndarray:
-    """JAX adopts a buffer that is aligned to 64 bytes, in place of copying it."""
+    """Allocate an array aligned to 64 bytes, which JAX can adopt without a copy."""
     size = math.prod(shape.shape) * shape.dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     offset = -raw.ctypes.data % 64
@@ -44,7 +44,11 @@ def _memory() -> np.ndarray:
 
 @functools.lru_cache(8)
 def _flag(mesh: Mesh | None, device: object, is_main: bool) -> Array:
-    """Only the main thread gets signals. The others share its programs, but not its flag."""
+    """Return the stop flag as a JAX array, which on the main thread is a view of `_memory()`.
+
+    Only the main thread gets signals. The others share its programs, but get a flag that is never
+    raised.
+    """
     memory = _memory() if is_main else np.zeros_like(_memory())
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     with jax.core.eval_context(), jax.transfer_guard("allow"):
@@ -52,7 +56,7 @@ def _flag(mesh: Mesh | None, device: object, is_main: bool) -> Array:
 
 
 def stop_flag(mesh: Mesh | None = None) -> Array | None:
-    """The flag for a solve that is about to run on this host's CPU, and not under `jit`."""
+    """Return the flag that a solve polls, or None unless it runs at once on this host's CPU."""
     if jax.default_backend() != "cpu" or not is_eager():
         return None
     if mesh is not None and (not isinstance(mesh, Mesh) or mesh.is_multi_process):
@@ -66,7 +70,7 @@ def _is_main_thread() -> bool:
 
 @contextlib.contextmanager
 def flag_raised() -> Iterator[None]:
-    """Every solve of the main thread's stops in this context."""
+    """Raise the stop flag within this context, which stops every solve of the main thread."""
     if _is_main_thread():
         _memory()[...] = 1
     try:
@@ -77,6 +81,7 @@ def flag_raised() -> Iterator[None]:
 
 
 def _wait(*arrays: Value) -> Sequence[Value]:
+    """Block until the arrays are ready. If interrupted, stop the solve and raise again."""
     try:
         for array in arrays:
             if isinstance(array, Array):
@@ -100,7 +105,7 @@ def waited(array: Array) -> None:
 
 
 def with_waiting_cotangents(arrays: list[Array]) -> list[Array]:
-    """The same values. A reverse pass that ends at them is waited for too."""
+    """Return the same values, marked so that a reverse pass that ends at them is waited for too."""
     return _waited_where(lambda x: is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact), arrays)
 
 
@@ -116,6 +121,8 @@ def _wait_for_nonzero(values: Sequence[Array | ad.Zero]) -> list[Array | ad.Zero
     return _waited_where(lambda x: type(x) is not ad.Zero, values)
 
 
+# The identity, which waits when it is evaluated. As a primitive it reaches the values behind the
+# tracers of `grad` and `vmap`.
 _wait_p = Primitive("jaxcomp_wait")
 _wait_p.multiple_results = True
 _wait_p.def_impl(_wait)

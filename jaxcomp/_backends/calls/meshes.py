@@ -1,4 +1,4 @@
-"""An ensemble across devices and hosts. Each solves its own members, with no communication."""
+"""Divide an ensemble among devices and hosts, which solve their members with no communication."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from .interrupt import stop_flag
 
 
 def mesh_for(call: Call[Result], given: Mesh | None) -> Mesh | None:
-    """The mesh to use, if any. Inside a user's `shard_map` the members are already divided."""
+    """Return the given mesh or the one that holds the members, or None if neither is of use.
+
+    Inside a user's `shard_map` the members are already divided.
+    """
     if given is not None and not isinstance(given, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {given!r}.")
     arrays = [jax.typeof(x) if is_traced(x) else x for x in call.mapped.values()]
@@ -31,7 +34,10 @@ def solve_on_mesh(call: Call[Result], mesh: Mesh) -> Result:
 
 @dataclasses.dataclass(frozen=True)
 class _Shares:
-    """Solves each device's share. Equal meshes make equal functions, which share a compilation."""
+    """A function that solves each device's share of the members.
+
+    It is a dataclass so that equal meshes give equal functions, which share a compilation.
+    """
 
     mesh: Mesh
 
@@ -55,6 +61,6 @@ class _Shares:
         return jax.tree.map(lambda x: x[:-padding], self._placed(result, shared))
 
     def _placed(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
-        """Automatic axes are placed by the compiler; explicit ones must be told."""
+        """Reshard the tree if the mesh has explicit axes. The compiler places automatic ones."""
         sharding = NamedSharding(self.mesh, spec)
         return jax.reshard(tree, sharding) if self.mesh.explicit_axes else tree

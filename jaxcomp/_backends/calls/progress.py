@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 
 
 class _Bar:
-    """Opens at the first report and closes at the last, since compiled code can do neither."""
+    """A progress bar that opens at the first report and closes at the last.
+
+    Compiled code can only report, and has no other way to open or close it.
+    """
 
     def __init__(self) -> None:
         self.bar: Bar | None = None

@@ -1,4 +1,4 @@
-"""A table that forgets, so that no cache grows without bound."""
+"""A cache of bounded size."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 
 class Recent(Generic[Value]):
-    """Holds the entries that were used last."""
+    """A thread-safe cache that drops the least recently used entry when it is full."""
 
     def __init__(self, size: int = 32) -> None:
         self._size, self._lock = size, threading.RLock()

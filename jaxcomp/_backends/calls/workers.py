@@ -18,7 +18,10 @@ Job = Callable[[], PyTree]
 
 @contextlib.contextmanager
 def workers(count: int) -> Iterator[Callable[[Job], Job]]:
-    """Gives a function that starts a job, and returns one that waits for its result."""
+    """Open a pool of threads, and yield a function that submits a job to it.
+
+    That function returns another, which waits for the job's result.
+    """
     pool, x64 = ThreadPoolExecutor(count), jax.enable_x64.value
 
     def work(job: Job) -> PyTree:

@@ -1,1 +1,1 @@
-"""The user's functions, traced as they are now. Start with `traced.py`."""
+"""Trace the user's functions, and notice when they change. Start with `traced.py`."""

@@ -1,7 +1,8 @@
 """Keep JAX from reusing its trace of a function whose globals or closure have since changed.
 
-JAX keeps the trace of a jitted function, a loop's body or a branch by the function's identity. A
-user context is part of that key, so each state of such functions gets a context of its own.
+JAX caches the trace of a jitted function, a loop's body or a branch by the function's identity. A
+user context is part of that key, so each state of such functions gets a context of its own. The
+number of that context is called an *epoch*.
 """
 
 from __future__ import annotations
@@ -26,9 +27,11 @@ _epochs: Recent[int] = Recent()
 
 
 def epoch_of(code: object, callees: Collection[str]) -> int | None:
-    """A number for the state of those `callees` that outlive a trace, or None if none does.
+    """Return the epoch for the present state of the functions whose traces JAX may have cached.
 
-    JAX never forgets a context, so a new one is made only when one of them has changed.
+    `callees` names the functions that JAX traced on their own. Only those that can be reached from
+    `code` outlive a trace, and if there are none the result is None. JAX never forgets a context,
+    so a new epoch begins only when one of them has changed.
     """
     places = {callee.partition(" at ")[2] for callee in callees}
     is_any = any(map(_hides_its_source, callees))
@@ -46,18 +49,20 @@ def in_epoch(epoch: int | None) -> contextlib.AbstractContextManager[None]:
 
 
 def _may_be_static(value: object) -> bool:
+    """Return True for an object that could be a static argument of a jitted function."""
     is_code = isinstance(value, type | types.FunctionType | types.MethodType | functools.partial)
     is_array = isinstance(value, jax.Array)
     return isinstance(value, Hashable) and hasattr(value, "__dict__") and not (is_code or is_array)
 
 
 def _hides_its_source(callee: str) -> bool:
+    """Return True if JAX's name for a callee does not say which function of the user's it is."""
     name, _, place = callee.partition(" at ")
     return not place or (_FILTER_JIT in place and "error_if" not in name)
 
 
 def _place(value: object) -> str | None:
-    """The file and line of a callable, as JAX gives them."""
+    """Return the file and line of a callable as JAX gives them, or None if it has none."""
     for _ in range(8):
         if not callable(value) or isinstance(value, type):
             break

@@ -1,4 +1,4 @@
-"""One tracing of the user's code, with its arrays and, if it allows, its numbers as operands."""
+"""Trace the user's code once, with its arrays and, if it allows, its numbers as operands."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ from .refusals import REF_ADVICE, refuse_effects
 
 
 def _is_array(leaf: object) -> bool:
-    """A member's share of an array stands here as its type."""
+    """Return True for an array other than a NumPy scalar, or for a `ShapeDtypeStruct`.
+
+    The latter stands for an array that differs between the members of an ensemble.
+    """
     is_scalar = isinstance(leaf, np.generic)
     return isinstance(leaf, jax.ShapeDtypeStruct) or (is_array(leaf) and not is_scalar)
 
@@ -34,9 +37,10 @@ def _is_array_or_number(leaf: Any) -> bool:
     return _is_array_or_float(leaf) or (type(leaf) is int and abs(leaf) <= 1 << 24)
 
 
-# Which leaves are operands, in the order tried. Floats are, so that new values need no new trace,
-# unless the code needs their values, as for an `if`. Integers keep Python's own arithmetic, unless
-# the code treats them as arrays; then they are floats, since with JAX's integers 2**-n is 0.
+# The tests for which leaves become operands, in the order tried. Floats are operands, so that new
+# values need no new trace, unless the code needs their values, as for an `if`. Integers keep
+# Python's own arithmetic, unless the code treats them as arrays. They then become floats, since
+# with JAX's integers 2**-n is 0.
 _CHOICES: tuple[Callable[[object], bool], ...] = (
     _is_array_or_float,
     _is_array,
@@ -45,7 +49,7 @@ _CHOICES: tuple[Callable[[object], bool], ...] = (
 
 
 def holes_for(leaves: Sequence[object]) -> Iterator[tuple[int, ...]]:
-    """The positions of the operands under each distinct choice."""
+    """Yield the positions of the leaves that are operands, for each distinct choice in turn."""
     tried = []
     for is_chosen in _CHOICES:
         if (holes := tuple(i for i, leaf in enumerate(leaves) if is_chosen(leaf))) not in tried:
@@ -67,7 +71,12 @@ def type_of(leaf: object) -> jax.ShapeDtypeStruct:
 
 
 class Capture:
-    """Programs of `(t, y, *operands, *closed_over)`, and their fingerprint."""
+    """One trace of the user's functions, with its fingerprint.
+
+    Each function becomes a program of `(t, y, *operands, *closed_over)`. The operands are the
+    leaves at the positions `holes`, and `closed_over` holds the tracers that the functions read
+    from outside.
+    """
 
     def __init__(
         self,
@@ -97,7 +106,12 @@ class Capture:
 
 
 def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> Capture:
-    """By the first choice of operands that the code can bear."""
+    """Trace with floats as operands. If that fails, retry with the other `_CHOICES`.
+
+    A trace in which a custom derivative rule closes over a traced value is the last resort. If
+    every choice fails, raise the error of the one with the fewest operands, which is closest to
+    what a direct call would raise.
+    """
     leaky, errors = [], []
     for holes in holes_for(leaves):
         try:
@@ -114,11 +128,11 @@ def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> C
         leaky.append(found)
     if leaky:
         return leaky[0]
-    raise min(errors, key=lambda entry: entry[0])[1]  # as if the user had called it themselves
+    raise min(errors, key=lambda entry: entry[0])[1]
 
 
 def _with_axis_indices(program: Program) -> Program:
-    """Ask for each `axis_index` here, where its axis is still known."""
+    """Evaluate each `axis_index` now, while its axis is in scope, and substitute the result."""
     asked = [op for op in program.ops if op.name == "axis_index"]
     if not asked:
         return program

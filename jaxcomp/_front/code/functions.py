@@ -1,4 +1,4 @@
-"""The user's functions on pytrees, traced as programs on flat vectors."""
+"""Trace the user's functions on pytrees as programs on flat vectors."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ ByPosition: TypeAlias = dict[int, Array]  # by position among the leaves of a `C
 
 
 class Code(NamedTuple):
-    """All that the user wrote. Each function is a pytree too, and may hold arrays."""
+    """The user's functions and `args`. Each function is a pytree too, and may hold arrays."""
 
     args: Args  # first, so that its leaves have the same positions here
     functions: dict[Role, UserFunction]  # of (t, y, args)
@@ -32,7 +32,7 @@ class Code(NamedTuple):
 
 
 def split_method(method: Method) -> tuple[Method, UserFunction | None]:
-    """The method without the user's code in it, and that code."""
+    """Return the method with the user's step taken out, and that step, or None if it has none."""
     if not any(map(callable, jax.tree.leaves(method, lambda x: x is not method and callable(x)))):
         return method, None
     found: list[UserFunction] = []
@@ -47,12 +47,14 @@ def split_method(method: Method) -> tuple[Method, UserFunction | None]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _TakenOut:
+    """A placeholder for the step that `split_method` takes out of a `Flow`."""
+
     def __call__(self) -> None:
         raise AssertionError("`flat_field` puts the traced step in its place.")
 
 
 class Skeleton(NamedTuple):
-    """A `Code` with holes where its operands go."""
+    """A flattened `Code`, with None in place of the leaves that are operands."""
 
     structure: PyTreeDef
     leaves: tuple[object, ...]
@@ -69,7 +71,7 @@ class Skeleton(NamedTuple):
 
 
 class CodeTracer:
-    """Traces each function to a program `(t, y, *operands) -> [vector]`."""
+    """A tracer that turns each function into a program `(t, y, *operands) -> [vector]`."""
 
     def __init__(
         self,
@@ -92,7 +94,10 @@ class CodeTracer:
         return self._trace(flat)
 
     def flow(self) -> Program:
-        """With a stand-in for the field, which is enough to tell one flow from another."""
+        """Trace the step of a `Flow` with a stand-in for the field.
+
+        The program serves only to tell one flow from another.
+        """
 
         def flat(t: Array, y: Array, code: Code) -> Array:
             assert code.flow is not None
@@ -128,7 +133,7 @@ def flat_step(
     y: Array,
     tau: Array,
 ) -> Array:
-    """A step of a `Flow`, on flat vectors."""
+    """Take one step of a `Flow` on flat vectors, which the user's function sees as pytrees."""
 
     def f(t: RealLike, y: Y) -> Y:
         point = jnp.asarray(t, layout.dtype), _like_state(y, layout, "A Flow's stage")
@@ -138,6 +143,7 @@ def flat_step(
 
 
 def _as_root(value: RealLike, dtype: np.dtype) -> Array:
+    """Check that an event's g returned one real number, and make that a vector."""
     value = jnp.asarray(value)
     if value.size != 1 or value.dtype.kind in "bc":
         raise ValueError(

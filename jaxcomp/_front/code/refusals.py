@@ -1,4 +1,4 @@
-"""What no method can do inside a solve, refused by name before it becomes an internal error."""
+"""Refuse operations that cannot run inside a solve, before they cause an internal error."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ REF_ADVICE = (
 
 
 def refuse_effects(program: Program) -> None:
+    """Raise `UnsupportedOperationError` if the program has an effect that a solve cannot keep."""
     if any(isinstance(x, jax.Ref) for x in constants_of(program)):
         raise UnsupportedOperationError(REF_ADVICE)
     for op in program.walk():
@@ -24,6 +25,7 @@ def refuse_effects(program: Program) -> None:
 
 
 def _reason(op: Op) -> str | None:
+    """Explain why an operation's effect is refused, or return None if it is allowed."""
     if any(effect.startswith("Ordered") for effect in op.effects):
         return (
             "has ordered=True, but a solve evaluates its functions in no set order. Leave "

@@ -25,7 +25,7 @@ from ..._tracing.fingerprint import Identity, content
 from ..._tracing.jaxprs import is_traced
 from ..._tracing.primitives import names
 
-# Past these, tracing is about as quick.
+# Beyond these sizes, tracing is about as quick as a snapshot.
 _MAX_OBJECTS, _MAX_BYTES = 5000, 1 << 20
 # What these packages publish depends on its arguments and on JAX's settings alone...
 _LIBRARIES = names("""
@@ -61,7 +61,10 @@ class _OpaqueError(Exception):
 
 
 def snapshot(*roots: object) -> Hashable | None:
-    """Equal snapshots mean equal behaviour. None if there is no telling."""
+    """Record all that the roots can read, or return None if some of it cannot be recorded.
+
+    Code with equal snapshots behaves equally.
+    """
     walk = _Walk()
     try:
         walk.visit_all(roots)
@@ -71,20 +74,25 @@ def snapshot(*roots: object) -> Hashable | None:
 
 
 def rough_snapshot(*roots: object) -> Hashable:
-    """Unequal ones mean that something has changed. What cannot be read counts by its identity."""
+    """Record all that the roots can read, and only the identity of what cannot be recorded.
+
+    Unequal results mean that something has changed, but equal ones prove nothing.
+    """
     walk = _RoughWalk()
     walk.visit(roots)
     return tuple(walk.record)
 
 
 def reachable(root: object) -> list[object]:
-    """The objects that code can get at, as far as they can be found."""
+    """List the objects that `root` can reach, as far as they can be found."""
     walk = _RoughWalk()
     walk.visit(root)
     return [value for _, value in walk.seen.values()]
 
 
 class _Walk:
+    """A traversal that records the state of each object, or raises `_OpaqueError`."""
+
     def __init__(self) -> None:
         self.record: list[object] = []
         self.seen: dict[int, tuple[int, object]] = {}
@@ -115,7 +123,10 @@ class _Walk:
             self._visit_new(value)
 
     def _visit_structure(self, structure: Any) -> None:
-        """The classes of a pytree's nodes have methods, and its static fields can be anything."""
+        """Record a pytree's structure, with the classes of its nodes and their static fields.
+
+        Those classes have methods, and the fields can hold anything.
+        """
         node, children = structure.node_data(), structure.children()
         if node is not None and (
             node[0] in _CONTAINERS or node[0].__module__.startswith("jaxcomp.")
@@ -153,6 +164,8 @@ class _Walk:
 
 
 class _RoughWalk(_Walk):
+    """A traversal that records the identity of an opaque object, and goes on."""
+
     def visit(self, value: Any) -> None:
         try:
             super().visit(value)
@@ -166,7 +179,7 @@ class _RoughWalk(_Walk):
 
 
 def _is_installed(value: object) -> bool:
-    """Whether this is a class, or a function with no closure, of an installed package."""
+    """Return True for a class, or a function with no closure, of an installed package."""
     if isinstance(value, types.FunctionType):
         return not value.__closure__ and value.__code__.co_filename.startswith(_INSTALLED)
     module = sys.modules.get(value.__module__) if isinstance(value, type) else None
@@ -174,6 +187,7 @@ def _is_installed(value: object) -> bool:
 
 
 def _is_constant(value: Any) -> bool:
+    """Return True for a value that cannot change, so that its identity is record enough."""
     if isinstance(value, types.ModuleType):
         return value.__name__ in ("math", "cmath") or value.__name__.startswith("jax.")
     if isinstance(value, _BUILTIN_METHODS):
@@ -186,7 +200,10 @@ def _is_constant(value: Any) -> bool:
 
 
 def _is_published(value: Any) -> bool:
-    """Whether this is a library's own function or class, rather than a wrapper of the user's."""
+    """Return True for a library's own function or class, but not a user's wrapper of one.
+
+    Raise `_OpaqueError` for one whose result depends on more than its arguments.
+    """
     module = getattr(value, "__module__", None) if callable(value) else None
     if not (isinstance(module, str) and _is_library(module)):
         return False
@@ -202,6 +219,7 @@ def _is_library(module: str) -> bool:
 
 
 def _read_by(function: types.FunctionType) -> list[object]:
+    """List the defaults, closure variables and globals that a function can read."""
     code, scope = function.__code__, function.__globals__
     try:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -221,7 +239,7 @@ def _read_by(function: types.FunctionType) -> list[object]:
 
 
 def _follow(value: object, attributes: list[str]) -> object:
-    """Of a module, only what is named counts."""
+    """Follow a dotted name through modules, so that only the entry named is recorded."""
     for name in attributes:
         if not isinstance(value, types.ModuleType):
             break
@@ -233,7 +251,7 @@ def _follow(value: object, attributes: list[str]) -> object:
 
 @functools.lru_cache(1024)
 def _paths(code: types.CodeType) -> tuple[tuple[Any, ...], ...]:
-    """The dotted names that code reads from outside, each after whether it is global."""
+    """Return each dotted name that the code reads from outside, as `(is_global, *names)`."""
     paths: list[list[Any]] = []
     is_open = False
     for step in dis.get_instructions(code):
@@ -260,6 +278,7 @@ def _class_parts(cls: type) -> list[object]:
 
 
 def _instance_parts(value: object) -> list[object]:
+    """List an instance's class, contents and attributes. Raise if it has hidden state."""
     cls = type(value)
     base = next(base for base in cls.__mro__ if base in _PARTS or base is object)
     slots = [

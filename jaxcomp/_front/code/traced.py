@@ -1,4 +1,4 @@
-"""The user's code as it is now, in a form that compiled programs can be looked up by."""
+"""Trace the user's code into a form by which compiled programs can be looked up."""
 
 from __future__ import annotations
 
@@ -29,11 +29,14 @@ Result = TypeVar("Result")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedCode:
+    """The traced programs, which are static under `jit`, and the values of their operands."""
+
     given: ByPosition
     closed_over: list[Constant]
     variant: Variant = dataclasses.field(metadata={"static": True})
 
     def params(self, role: Role) -> list[Array]:
+        """Return the operands that the program for `role` takes after `(t, y)`."""
         operands: PyTree = [*self.given.values(), *self.closed_over]
         values = [operands[source] for source in self.variant.sources[role]]
         pairs = zip(values, self.variant.programs[role].inputs[2:], strict=True)
@@ -49,7 +52,7 @@ _remembered: Recent[_Remembered] = Recent()
 
 
 def run_code(run: Callable[[TracedCode], Result], code: Code, y: Y) -> Result:
-    """Trace the code for states like `y`, and run it."""
+    """Trace the code for states like `y`, and call `run` on the result."""
 
     def traced_in(form: Form) -> tuple[TracedCode, Code]:
         formed = code._replace(args=in_form(code.args, form))
@@ -61,14 +64,21 @@ def run_code(run: Callable[[TracedCode], Result], code: Code, y: Y) -> Result:
 def naming_own_lines(
     run: Callable[[TracedCode], Result], traced: TracedCode, code: Code, y: Y
 ) -> Result:
-    """`run(traced)`. A refusal names a line of this code, and not of another of its form."""
+    """Return `run(traced)`, and make sure that any refusal names a line of this code.
+
+    A cached trace may come from other code that computes the same. So after an
+    `UnsupportedOperationError`, the code is traced and run again without the caches.
+    """
     with contextlib.suppress(UnsupportedOperationError):
         return run(traced)
     return run(trace_code(code, y, is_fresh=True))
 
 
 def trace_code(code: Code, y: Y, is_fresh: bool = False) -> TracedCode:
-    """For states like `y`."""
+    """Trace the code for states like `y`, or reuse a trace if nothing that it reads has changed.
+
+    With `is_fresh`, no cached trace or variant is used.
+    """
     leaves, structure = jax.tree.flatten(code)
     layout = _layout(y)
     keys = {}

@@ -1,4 +1,4 @@
-"""Programs of one form share a compilation, whatever the values of their constants.
+"""Let programs that differ only in the values of their constants share a compilation.
 
 A constant is compiled in at first, where XLA and our own rules can make use of its value. Once it
 has been seen to change, it is an operand.
@@ -38,7 +38,11 @@ class _Free(enum.Enum):
 
 
 class Variant:
-    """Captured programs with some constants made operands. Its identity keys compilations."""
+    """Captured programs in which some constants have become operands.
+
+    Compilations are cached by its identity. For each constant, `knowledge` holds the value that is
+    compiled in or, for an operand, what is known of its sign.
+    """
 
     def __init__(
         self, captured: Capture, knowledge: list[Constant | _Free], is_cached: bool
@@ -48,7 +52,7 @@ class Variant:
         self.has_callbacks, self._live = fingerprint.has_callbacks, fingerprint.live
         self.is_cached, self.epoch = is_cached, captured.epoch
         ops = [op for program in captured.programs.values() for op in program.walk()]
-        # With a traced exponent, for which JAX gives nonsense where Python gives a fraction.
+        # For an integer to a traced negative power, JAX gives nonsense and Python a fraction.
         self.has_integer_power = any(map(_halves_an_exponent, ops))
         self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
         self.skeleton = captured.skeleton if self._live else None
@@ -64,20 +68,25 @@ class Variant:
             self.programs[role] = with_full_precision(substituted(program, copies))
 
     def operands(self, constants: list[Constant]) -> list[Constant]:
+        """Select the constants that this variant takes as operands."""
         pairs = zip(constants, self.knowledge, strict=True)
         return [value for value, known in pairs if isinstance(known, _Free)]
 
     def fits(self, constants: list[Constant]) -> bool:
+        """Return True if these constants agree with all that this variant assumes of them."""
         return all(map(_agrees, constants, self.knowledge))
 
     def looks_intact(self) -> bool:
-        """Whether the Python that it still holds, and may yet run, is sure to be as it was."""
+        """Return True if a snapshot shows that the Python code held by the programs is unchanged.
+
+        Such code, like a custom derivative rule or a `Flow`, may still run after tracing.
+        """
         if self.skeleton is None:
             return True
         return self._origin is not None and self._origin == snapshot(self.skeleton)
 
     def is_intact(self) -> bool:
-        """The same, found by tracing that Python again."""
+        """Trace the Python code held by the programs again, and return True if it is unchanged."""
         try:
             intact = all(read() == form for read, form in self._live)
         except Exception:  # it did not raise before
@@ -90,7 +99,11 @@ _variants: Recent[list[Variant]] = Recent()
 
 
 def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) -> Variant:
-    """Floats that equal one of `integers` came from args, and so are expected to change."""
+    """Return a cached variant that fits the captured constants, or else make one.
+
+    A float constant that equals one of `integers` is taken to come from args. It is expected to
+    change, and so is an operand from the start.
+    """
     fingerprint, constants = captured.fingerprint, captured.fingerprint.constants
     if is_fresh or fingerprint.holds_tracers:
         return Variant(captured, [owned(x) for x in constants], is_cached=False)
@@ -111,12 +124,15 @@ def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) ->
 
 
 def owned(value: Constant) -> Constant:
-    """Out of reach of the user, who may go on to change an array in place."""
+    """Copy a NumPy array, since the user may go on to change it in place."""
     return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _halves_an_exponent(op: Op) -> bool:
-    """JAX raises an integer to a traced power by squaring, and nothing else shifts a sign so."""
+    """Detect the shift by which JAX raises an integer to a traced power.
+
+    JAX does so by repeated squaring, and nothing else shifts a signed integer logically.
+    """
     return op.name == "shift_right_logical" and op.outputs[0].dtype.kind == "i"
 
 
@@ -127,6 +143,7 @@ def _agrees(value: Constant, known: Constant | _Free) -> bool:
 
 
 def _widened(value: Constant, known: Constant | _Free) -> Constant | _Free:
+    """Weaken what is known of a constant just enough to cover a new value."""
     if _agrees(value, known):
         return known
     is_same_kind = not isinstance(known, _Free) and _freed(known) is _freed(value)
@@ -134,6 +151,7 @@ def _widened(value: Constant, known: Constant | _Free) -> Constant | _Free:
 
 
 def _freed(value: Constant) -> _Free:
+    """Return what is still known of a constant once it is an operand."""
     is_real = isinstance(value.dtype, np.dtype) and value.dtype.kind == "f"
     return _Free.NOT_NEGATIVE if is_real and not np.signbit(value).any() else _Free.ANYTHING
 

@@ -1,4 +1,4 @@
-"""Input as people write it, turned into arrays. Nothing here starts a computation on a device."""
+"""Turn input, as people write it, into arrays. Nothing here starts a computation on a device."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _REAL = (jnp.floating, jnp.integer)
 
 
 def known(x: AnyArray | None) -> np.ndarray | None:
-    """The value of `x`, unless it is being traced."""
+    """Return `x` as a NumPy array, or None if it is None or is being traced."""
     return None if x is None or is_traced(x) else np.asarray(x)
 
 
@@ -41,7 +41,10 @@ def refuse_symbolic(shape: tuple[int, ...]) -> None:
 
 
 def as_real(x: object, name: str) -> AnyArray:
-    """Known values become float64, so that 1 and 1.0 compile to the same program."""
+    """Convert `x` to a real array, or raise a `TypeError` that calls it `name`.
+
+    Known values other than float32 become float64, so that 1 and 1.0 compile to the same program.
+    """
     if type(x) in (float, int):
         return np.asarray(x, float)
     is_tracing = any(map(is_traced, jax.tree.leaves(x)))
@@ -72,7 +75,10 @@ def as_times(x: object, name: str) -> AnyArray:
 
 
 def as_state(y: Y, name: str = "y0") -> Y:
-    """A pytree of floating-point arrays. Integers and Python numbers take the others' precision."""
+    """Convert a state to a pytree of floating-point arrays.
+
+    Integers and Python numbers take the precision of the other leaves.
+    """
     leaves, structure = jax.tree.flatten(y, is_leaf=is_number_list)
     leaves = [as_numpy(x) if is_table(x) else list(x) if type(x) is range else x for x in leaves]
     for leaf in leaves:
@@ -85,7 +91,7 @@ def as_state(y: Y, name: str = "y0") -> Y:
 
 
 def working_dtype(y: Y) -> np.dtype:
-    """The real dtype in which a state is integrated."""
+    """Return the real dtype in which a state is integrated."""
     strong = [jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(y) if _is_strong_float(x)]
     is_single = bool(strong) and all(dtype.itemsize <= 4 for dtype in strong)
     return jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64)

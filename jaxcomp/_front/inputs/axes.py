@@ -24,10 +24,11 @@ InAxes: TypeAlias = int | Sequence[PyTree]  # for y0 and args: an axis, None, or
 def split_members(
     y0: Y, args: Args, in_axes: InAxes, form: Form
 ) -> tuple[Y, Args, dict[int, Array]]:
-    """One member's y0 and args, with blanks for the leaves that differ, and then those leaves.
+    """Split y0 and args into what the members share and what differs between them.
 
-    They have the members leading, and are keyed by position in `(y0, args)`. `form` is the one in
-    which to take pandas objects that hold members.
+    Return one member's y0 and args, with placeholders for the leaves that differ, and then those
+    leaves. They have the members along their first axis, and are keyed by position among the leaves
+    of `(y0, args)`. Pandas objects that hold members are converted to `form`.
     """
     in_axes = (in_axes, in_axes) if isinstance(in_axes, int) else in_axes
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 2:
@@ -47,7 +48,7 @@ def split_members(
 
 
 def with_floats(args: PyTree) -> PyTree:
-    """Python's integers in lists and ranges as floats."""
+    """Convert the Python integers in lists and ranges to floats."""
 
     def converted(x: PyTree) -> PyTree:
         if isinstance(x, range) or _is_listing(x):
@@ -60,7 +61,7 @@ def with_floats(args: PyTree) -> PyTree:
 def _parts(
     in_axes: tuple[PyTree, ...], tree: PyTree
 ) -> tuple[list[int | None], list[PyTree], PyTreeDef]:
-    """Each entry of `in_axes`, and the part of the tree that it stands for."""
+    """Return the entries of `in_axes`, the part of the tree for each, and their structure."""
     structure: PyTreeDef
     axes, structure = jax.tree.flatten(in_axes, is_leaf=lambda x: x is None)
     if not all(axis is None or isinstance(axis, numbers.Integral) for axis in axes):
@@ -74,7 +75,7 @@ def _parts(
 
 
 def _with_arrays(axes: list[int | None], parts: list[PyTree], form: Form) -> list[PyTree]:
-    """Lists, ranges and pandas objects become arrays where they hold members."""
+    """Convert lists, ranges and pandas objects to arrays in the parts that hold members."""
 
     def unless_list(x: PyTree) -> PyTree:
         refuse_dates(x, "args")
@@ -89,7 +90,10 @@ def _with_arrays(axes: list[int | None], parts: list[PyTree], form: Form) -> lis
 
 
 def _with_inner_lists(part: PyTree, axis: int, counts: set[int | None]) -> PyTree:
-    """Deeper than `in_axes` reaches, a list of another length is shared, as numbers are."""
+    """Convert the lists inside a mapped part to arrays, if they have one item for each member.
+
+    A list of another length is shared by all members, as a number is, with a warning.
+    """
 
     def converted(x: PyTree) -> PyTree:
         if not _is_listing(x):
@@ -112,7 +116,7 @@ def _length(x: object, axis: int) -> int | None:
 
 
 def _is_listing(x: PyTree) -> bool:
-    """A list of numbers, or of pytrees of them that are alike, such as dicts or further lists."""
+    """Return True for a list of numbers, or of pytrees of numbers that have one structure."""
     if not isinstance(x, list) or not x:
         return False
     if _is_plain(x):
@@ -134,6 +138,8 @@ def _is_scalar(x: object) -> bool:
 
 
 def _stacked(items: list[PyTree]) -> PyTree:
+    """Turn a list of pytrees into one pytree of arrays, with the items along the first axis."""
+
     def stack(*values: PyTree) -> PyTree:
         is_jax = any(isinstance(x, Array) for x in jax.tree.leaves(values))
         return (jnp if is_jax else np).asarray(values)
@@ -145,7 +151,10 @@ def _stacked(items: list[PyTree]) -> PyTree:
 
 
 def _mapped_leaves(leaves: list[PyTree], axes: list[int | None]) -> dict[int, Array]:
-    """Leaves that are not arrays, such as a network's activation or a Python float, are shared."""
+    """Return the mapped arrays by position, with the members moved to the first axis.
+
+    Leaves that are not arrays, such as a network's activation or a Python float, are shared.
+    """
     mapped: dict[int, PyTree] = {}
     for position, (x, axis) in enumerate(zip(leaves, axes, strict=True)):
         if axis is not None and is_array(x):

@@ -1,4 +1,4 @@
-"""Name the times that the working dtype cannot tell apart."""
+"""Check that the working dtype can tell the user's times apart."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ _ADVICE = (
     "True) and a float64 y0."
 )
 _ROUND_OFF = 1e-13  # times this close, relative to their size, were meant to be one
-_MATERIAL = 0.1  # a change in a gap, and a share of all gaps
+_MATERIAL = 0.1  # a gap that changes by this fraction matters, as does this share of all gaps
 
 
 def check_span(t0: np.ndarray, t1: np.ndarray, dtype: np.dtype) -> None:
+    """Refuse a span whose length changes noticeably when its ends are rounded to `dtype`."""
     with np.errstate(over="ignore"):
         rounded = float(t1.astype(dtype)) - float(t0.astype(dtype))
     if np.isfinite(t1) and not abs(rounded - (t1 - t0)) <= 1e-3 * abs(t1 - t0):
@@ -28,7 +29,10 @@ def check_span(t0: np.ndarray, t1: np.ndarray, dtype: np.dtype) -> None:
 
 
 def check_times(groups: Mapping[str, np.ndarray], span: np.ndarray, dtype: np.dtype) -> None:
-    """Refuse a grid that rounding deforms. Warn of a few close pairs, as chance may bring."""
+    """Refuse a grid of times that rounding to `dtype` deforms.
+
+    If only a few pairs of times are too close, as may happen by chance, warn instead.
+    """
     inside = {
         name: times[(times >= span.min()) & (times <= span.max())]
         for name, times in groups.items()
@@ -45,7 +49,10 @@ def check_times(groups: Mapping[str, np.ndarray], span: np.ndarray, dtype: np.dt
 
 
 def check_step(name: str, step: np.ndarray, span: np.ndarray, dtype: np.dtype) -> None:
-    """Only a warning, since an event may end the solve before times grow so coarse."""
+    """Warn if times in the span are too coarse in `dtype` for a step of this size.
+
+    It is not an error, since an event may end the solve before times grow so coarse.
+    """
     far = np.abs(span[np.isfinite(span)]).max()
     if (spacing := np.spacing(far.astype(dtype))) > 2 * _MATERIAL * abs(step):
         warnings.warn(
@@ -56,7 +63,7 @@ def check_step(name: str, step: np.ndarray, span: np.ndarray, dtype: np.dtype) -
 
 
 def _deformed(times: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, float]:
-    """The neighbours whose gap changes materially when they are rounded, and their share."""
+    """Return the neighbouring times whose gap rounding distorts, and their share of all gaps."""
     times = np.unique(times[np.abs(times) <= np.finfo(dtype).max])
     gaps, rounded = np.diff(times), np.diff(times.astype(dtype).astype(times.dtype))
     is_meant = gaps > _ROUND_OFF * np.abs(times).max(initial=0)
@@ -72,7 +79,11 @@ def _cannot_tell(name: str, pair: np.ndarray, dtype: np.dtype) -> str:
 def within_span(
     ts: AnyArray, t0: AnyArray, t1: AnyArray, dtype: np.dtype, library: ModuleType
 ) -> AnyArray:
-    """Up to round-off in the coarsest dtype involved, so that 0.1 + 0.2 is within (0, 0.3)."""
+    """Return True for the times that lie between t0 and t1, up to round-off.
+
+    The round-off is that of the coarsest dtype involved, so that 0.1 + 0.2 is within (0, 0.3).
+    `library` is NumPy or `jax.numpy`.
+    """
     floats = [x for x in (dtype, ts.dtype, t0.dtype, t1.dtype) if np.issubdtype(x, np.floating)]
     size = library.maximum(abs(t0), library.where(library.isinf(t1), 0, abs(t1)))
     slack = 4 * max(float(np.finfo(x).eps) for x in floats) * size

@@ -17,8 +17,8 @@ class Span(NamedTuple):
     t0: Array
     t1: Array  # as given
     direction: Array  # 1 or -1
-    is_endless: Array
-    end: Array  # t1, or in place of infinity a time so far that little room is left beyond it
+    is_endless: Array  # t1 is infinite, and there is a terminal event
+    end: Array  # t1, or in place of infinity a time near the largest float
 
     @classmethod
     def of(cls, request: Request, dtype: np.dtype) -> Span:
@@ -35,10 +35,11 @@ class Span(NamedTuple):
         return jnp.where(self.is_endless, stand_in, jnp.abs(self.end - self.t0))
 
     def ran_out(self, t: Array) -> Array:
+        """Return True if an endless solve has come near `end`, with no event to stop it."""
         return self.is_endless & (self.direction * (t - self.end / 2) >= 0)
 
     def judged(self, solution: FlatSolution) -> FlatSolution:
-        """To reach the end of an endless span is to fail."""
+        """Mark a solve as failed if it reached the end of an endless span."""
         failed = self.is_endless & (solution.status == Status.SUCCESS.value)
         # A product, so that derivatives are NaN too.
         y = solution.trajectory.y * jnp.where(failed, jnp.nan, jnp.ones_like(self.t0))

@@ -1,4 +1,4 @@
-"""Take pandas objects, without importing pandas."""
+"""Accept pandas objects as input, without importing pandas."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 
 class Form(enum.Enum):
-    """How user code sees a pandas object in args. It gets the first that it can work with."""
+    """A form in which user code can see a pandas object in args. They are tried in this order."""
 
     ITSELF = enum.auto()
     ARRAY = enum.auto()
@@ -50,6 +50,7 @@ def is_table(x: object) -> bool:
 
 
 def as_numpy(table: Any, form: Form = Form.ARRAY) -> np.ndarray | Columns:
+    """Convert a pandas object to an array of numbers, or a frame to `Columns` if `form` asks."""
     if form is Form.COLUMNS and table.ndim == 2:
         numeric = [name for name, column in table.items() if column.dtype.kind in "biufc"]
         return Columns((name, np.asarray(as_numpy(table[name]))) for name in numeric)
@@ -68,6 +69,10 @@ def as_numpy(table: Any, form: Form = Form.ARRAY) -> np.ndarray | Columns:
 
 
 def in_first_form_that_works(args: Args, attempt: Callable[[Form], Result]) -> Result:
+    """Call `attempt` with each form of the pandas objects in args, and return the first result.
+
+    If every form fails, raise the first error, with the others as notes.
+    """
     tables = list(filter(is_table, jax.tree.leaves(args))) if "pandas" in sys.modules else []
     if not tables:
         return attempt(Form.ITSELF)

@@ -1,1 +1,1 @@
-"""What a solve returns, and how it reports a failure."""
+"""The result of a solve, and the reports of its failure."""

@@ -26,7 +26,10 @@ class SolveError(RuntimeError):
 
 
 def checked(solution: Solution, throw: bool) -> Solution:
-    """Under `jax.debug_nans`, a solve that met a NaN raises even if it was not to throw."""
+    """Return the solution, or with `throw` raise `SolveError` if it has failed.
+
+    Under `jax.debug_nans`, a solve that met a NaN raises even without `throw`.
+    """
     if throw:
         with without_debug_modes():
             return raise_on_failure(solution)
@@ -38,6 +41,7 @@ def checked(solution: Solution, throw: bool) -> Solution:
 
 
 def raise_on_failure(solution: Solution) -> Solution:
+    """Raise `SolveError` if any member failed: now, or for a traced status when the code runs."""
     if is_traced(solution.status) or not solution.status.is_fully_addressable:
         return _checked_when_run(solution)
     if (np.asarray(solution.status) > Status.EVENT).any():
@@ -48,6 +52,7 @@ def raise_on_failure(solution: Solution) -> Solution:
 
 @jax.jit
 def _checked_when_run(solution: Solution) -> Solution:
+    """Return the solution behind a compiled check, which calls the host only after a failure."""
     status, t, all_good = solution.status, lax.stop_gradient(solution.t), jnp.all(solution.success)
 
     def call_host() -> jax.Array:

@@ -1,4 +1,4 @@
-"""What each status means, and what to do about it given the options that were used."""
+"""Messages that say what each status means, with advice that fits the options used."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Setting(enum.IntFlag):
     HAS_JUMP = enum.auto()
     HAS_SWITCHES = enum.auto()
     ENDLESS = enum.auto()  # t1 is infinite, and a terminal event is to end the solve
-    OUT_OF_TIME = enum.auto()  # and none did, as far as times go
+    OUT_OF_TIME = enum.auto()  # and none did before t neared the largest float
     NEVER_ENDING = enum.auto()  # t1 is infinite, with no terminal event
     SPAN_NOT_FINITE = enum.auto()
 
@@ -96,7 +96,7 @@ def _newton_diverged(setting: Setting, dtype: np.dtype) -> str:
 
 
 def _shorter_steps(setting: Setting) -> str:
-    """Error control has tried them already; the other controllers have not."""
+    """Advise shorter steps, unless the adaptive controller has tried them already."""
     if Setting.FIXED_STEP in setting:
         return " Try a smaller dt, or leave it out for adaptive steps."
     if Setting.PAPER_CONTROLLER in setting:
@@ -171,6 +171,7 @@ def _describe_one(code: np.ndarray, t: np.ndarray, setting: np.ndarray) -> str:
 
 
 def describe(codes: np.ndarray, ts: np.ndarray, settings: np.ndarray) -> str:
+    """Return the message for one solve, or for an ensemble with its first failed member."""
     if not codes.ndim:
         return _describe_one(codes, ts, settings)
     failed = np.flatnonzero(codes > Status.EVENT)

@@ -15,7 +15,10 @@ _methods: dict[int, Method] = {}
 
 
 def number_of(method: Method) -> int:
-    """The same in every process. The method must hold none of the user's code."""
+    """Register a method and return its number, which is the same in every process.
+
+    The method must hold none of the user's code.
+    """
     base = getattr(method, "base", method)
     number = zlib.crc32(f"{method} {getattr(base, 'tableau', '')}".encode()) >> 1
     _methods[number] = jax.tree.map(lambda _: None, method)  # its arrays may be traced
@@ -23,5 +26,5 @@ def number_of(method: Method) -> int:
 
 
 def method_numbered(number: int) -> Method | None:
-    """None for a solution from another process, by a method that has not run in this one."""
+    """Return the method with this number, or None if it has run only in another process."""
     return _methods.get(number)

@@ -23,7 +23,7 @@ from .method_numbers import method_numbered
 
 
 class EventRecord(NamedTuple):
-    """When one event fired, and the state just before its jump. Unused rows are NaN."""
+    """The times at which one event fired, and the states before its jumps. Unused rows are NaN."""
 
     ts: Array
     ys: Y
@@ -63,12 +63,12 @@ class Solution(eqx.Module):
 
     @property
     def success(self) -> Array:
-        """Whether the solve reached t1 or a terminal event."""
+        """True if the solve reached t1 or a terminal event."""
         return self.status <= Status.EVENT.value
 
     @property
     def message(self) -> str:
-        """How the solve ended and, after a failure, what to try. Not available under `jit`."""
+        """A report of how the solve ended, with advice on a failure. Not available under `jit`."""
         return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
 
     @property
@@ -80,7 +80,7 @@ class Solution(eqx.Module):
         return method_numbered(int(np.asarray(numbers).flat[0])) if numbers.size else None
 
     def __call__(self, t: TimesLike) -> Y:
-        """The state at a time, or an array of times, if solved with `dense=True`."""
+        """Evaluate the solution at a time, or an array of times. This needs `dense=True`."""
         if self._dense is None:
             raise ValueError("To evaluate a solution at any time, solve with dense=True.")
         ts = as_real(t, "t")
@@ -124,7 +124,7 @@ def _check_within(ts: np.ndarray | None, t0: np.ndarray | None, t_last: np.ndarr
 
 
 class _Text(str):
-    """Shows without quotes inside a container."""
+    """A string that prints without quotes inside a container."""
 
     __repr__ = str.__str__
 
