@@ -97,8 +97,8 @@ class Composed(Method):
     ) -> Step:
         phi = substeps_of(self.base, self.gamma, field, t, y, tau, memory, scale)
 
-        def substep(start: _Point, turn: tuple[AnyArray, Pair | None]) -> tuple[_Point, Report]:
-            (time, state, hint), (sign, extras) = start, turn
+        def substep(start: _Point, row: tuple[AnyArray, Pair | None]) -> tuple[_Point, Report]:
+            (time, state, hint), (sign, extras) = start, row
             length = Pair(tau / 2, sign * self.gamma.imag * tau)  # γτ, then γ̄τ
             state, hint, report = phi.advance(time, state, length, hint, extras)
             return (time + length, state, hint), report

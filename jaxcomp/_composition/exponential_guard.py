@@ -28,8 +28,8 @@ from .jacobian import times_jacobian
 
 # The residual vanishes at some unstable steps. The cubic's, of a lower order, does so at others.
 _WEIGHT, _WEIGHT_OF_CUBIC = 0.5, 0.1
-_WEIGHT_OF_RESONANCE, _FAST_TURN = 0.2, 10.0  # the latter in radians
-_HELD_BACK, _MAX_REPEATS = 2.0, 1e9  # the gain at which errors add up; a cap on the steps counted
+_WEIGHT_OF_RESONANCE, _FAST_ANGLE = 0.2, 10.0  # the latter in radians
+_HIGH_GAIN, _MAX_REPEATS = 2.0, 1e9  # the gain at which errors add up; a cap on the steps counted
 
 
 def residuals(
@@ -40,11 +40,11 @@ def residuals(
     y: FlatState,
     tau: Time,
     y_next: FlatState,
-    rests: Pair,
+    nonlinear: Pair,
 ) -> tuple[FlatState, ...]:
     """Return the guard's estimates for the step from `y` to `y_next`.
 
-    `rests` holds N at the start of each substep.
+    `nonlinear` holds N at the start of each substep.
     """
     linear, t_next = method.linear, t + tau
     halfway, by_cubic, by_quartic, phis = linear.functions(functools.partial(_weights, gamma), tau)
@@ -53,8 +53,8 @@ def residuals(
         return weights[0] @ y + tau * sum(w @ x for w, x in zip(weights[1:], values, strict=True))
 
     slope = field(t_next, y_next)
-    values = [rests.re[0], rests.re[1], rests.im[1], slope - linear @ y_next]
-    middle = method.rest(field, t + tau / 2, solution(halfway, values))
+    values = [nonlinear.re[0], nonlinear.re[1], nonlinear.im[1], slope - linear @ y_next]
+    middle = method.nonlinear(field, t + tau / 2, solution(halfway, values))
     residual = y_next - solution(by_quartic, [*values, middle])
     gain = _gain(*lax.stop_gradient((linear, phis, field, t_next, y_next, tau, slope, residual)))
     gain *= _repeats(*lax.stop_gradient((field.t_final, t, tau, gain, residual, y_next - y)))
@@ -101,7 +101,7 @@ def _repeats(
     tiny = jnp.finfo(tau.dtype).tiny
     share = jnp.minimum(gain * jnp.abs(residual) / (jnp.abs(moved) + tiny), 1)
     steps = jnp.minimum(jnp.abs(t_final - t) / (jnp.abs(tau) + tiny), _MAX_REPEATS)
-    return 1 + jnp.clip(gain / _HELD_BACK - 1, 0, 1) * share * steps
+    return 1 + jnp.clip(gain / _HIGH_GAIN - 1, 0, 1) * share * steps
 
 
 def _resonance(linear: Diagonal, tau: Time) -> Array:
@@ -110,7 +110,7 @@ def _resonance(linear: Diagonal, tau: Time) -> Array:
     A polynomial averages out against a fast oscillation of L. The part of N that the polynomial
     misses may keep in phase with that oscillation, and then it accumulates.
     """
-    is_fast = 1 - 1 / (1 + (tau * linear.b / _FAST_TURN) ** 2)
+    is_fast = 1 - 1 / (1 + (tau * linear.b / _FAST_ANGLE) ** 2)
     return is_fast * tau / (1 + jnp.maximum(-tau * linear.a, 0))
 
 

@@ -189,11 +189,11 @@ def _guarded_by_residuals(
     first = base.coefficients(Pair(gamma.real * tau, gamma.imag * tau))
 
     def advance(t: Pair, y: Pair, h: Pair, weights: Hint, _: None) -> tuple[Pair, Hint, Report]:
-        y_next, rest = base.stages(weights, lambda t, y: lift(slope(t, y)), t, y, h)
-        return y_next, jax.tree.map(Pair.conjugate, weights, is_leaf=is_pair), rest
+        y_next, nonlinear = base.stages(weights, lambda t, y: lift(slope(t, y)), t, y, h)
+        return y_next, jax.tree.map(Pair.conjugate, weights, is_leaf=is_pair), nonlinear
 
-    def finish(psi: Pair, rests: Pair) -> Step:
-        return Step(psi.re, residuals(base, gamma, field, t, y, tau, psi.re, rests))
+    def finish(psi: Pair, nonlinear: Pair) -> Step:
+        return Step(psi.re, residuals(base, gamma, field, t, y, tau, psi.re, nonlinear))
 
     return Substeps(advance, finish, hint=first)
 

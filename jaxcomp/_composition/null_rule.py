@@ -43,19 +43,19 @@ def null_rule(tableau: Tableau, order: int, gamma: complex) -> NullRule:
     lengths = np.repeat([gamma, gamma.conjugate()], len(b))
     both_a = np.block([[a, 0 * a], [np.tile(b, (len(b), 1)), a]]) * lengths
     for exact_to in range(min(order + 1, _HIGHEST_ORDER), 0, -1):
-        weights = _quietest_rule(both_a, lengths, exact_to)
+        weights = _least_nonlinear_rule(both_a, lengths, exact_to)
         if weights is None:
             continue
         increment, rule = (_on_linear(both_a, lengths * w) for w in (np.tile(b, 2), weights))
         typical = _typical_steps(increment)
         scale = np.max(abs((increment(typical) - np.expm1(typical)) / rule(typical)))
         if scale * abs(weights).sum() <= _MAX_WEIGHT:
-            cover = _stiff_cover(increment, scale * rule, order + 1, abs(typical[0]))
-            return NullRule((scale * weights * lengths).reshape(2, -1), *cover)
+            stiff = _stiff_estimate(increment, scale * rule, order + 1, abs(typical[0]))
+            return NullRule((scale * weights * lengths).reshape(2, -1), *stiff)
     raise ValueError("This tableau's stages give no error estimate. Use guard=False, or a Flow.")
 
 
-def _quietest_rule(a: np.ndarray, lengths: np.ndarray, exact_to: int) -> np.ndarray | None:
+def _least_nonlinear_rule(a: np.ndarray, lengths: np.ndarray, exact_to: int) -> np.ndarray | None:
     """Return the null rule that responds least to the nonlinear terms of the next order.
 
     It vanishes up to the order `exact_to`, and gives 1 on the next linear term. Return None if no
@@ -97,7 +97,7 @@ def _typical_steps(increment: Polynomial) -> np.ndarray:
     return z
 
 
-def _stiff_cover(
+def _stiff_estimate(
     increment: Polynomial, rule: Polynomial, order: int, typical: float
 ) -> tuple[float, int]:
     """Return the weight and the power of z for the second estimate, or zeros if none is needed.

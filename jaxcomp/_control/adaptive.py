@@ -22,8 +22,8 @@ _NEAR = 0.4, 1.45  # the lengths that count as near a rejected one, as multiples
 
 class AdaptiveState(NamedTuple):
     length: Array  # of the next step
-    ideal: Array  # the length that would just have met the tolerance last time, or 0 if unknown
-    log_room: Array  # the logarithm of that length over the one taken
+    optimal: Array  # the length that would just have met the tolerance last time, or 0 if unknown
+    log_ratio: Array  # the logarithm of that length over the one taken
     rejected: Array  # the last length that was rejected, or 0 once steps have moved away from it
 
 
@@ -68,20 +68,20 @@ class Adaptive(Controller):
         error = self._error(proposal, length)
         accepted = error <= 1
         # A step's length needs few digits, and in float32 these functions cost far less.
-        log_room = jnp.log(jnp.clip(error.astype(jnp.float32), 1e-30, 1e30))
+        log_ratio = jnp.log(jnp.clip(error.astype(jnp.float32), 1e-30, 1e30))
         order = proposal.estimate_order
-        log_room *= -1 / (self.estimate_order if order is None else order)
-        room = jnp.exp(log_room).astype(length.dtype)
-        # Where the ideal step is shrinking, expect it to go on doing so (after Gustafsson, 1994).
-        ideal = jnp.where(accepted & (room < _MAX_FACTOR), length * room, 0)
-        trend = jnp.where((ideal > 0) & (ideal < state.ideal), ideal / state.ideal, 1)
+        log_ratio *= -1 / (self.estimate_order if order is None else order)
+        ratio = jnp.exp(log_ratio).astype(length.dtype)
+        # Where the optimal step is shrinking, expect it to go on doing so (after Gustafsson, 1994).
+        optimal = jnp.where(accepted & (ratio < _MAX_FACTOR), length * ratio, 0)
+        trend = jnp.where((optimal > 0) & (optimal < state.optimal), optimal / state.optimal, 1)
         trend = jnp.maximum(trend, 0.5)
-        factor = _SAFETY * room * trend
+        factor = _SAFETY * ratio * trend
         # A rejected length is kept in mind while this step or the next could be near it.
         low, high = (bound * state.rejected for bound in _NEAR)
-        is_near = (jnp.clip(_SAFETY * room, 1, _MAX_FACTOR) * length > low) & (length < high)
+        is_near = (jnp.clip(_SAFETY * ratio, 1, _MAX_FACTOR) * length > low) & (length < high)
         short_of_it = jnp.minimum(factor, _SAFETY * state.rejected / length)
-        damped = _damped(factor, log_room, state.log_room, trend)
+        damped = _damped(factor, log_ratio, state.log_ratio, trend)
         factor = jnp.where(accepted & is_near, jnp.where(length > low, damped, short_of_it), factor)
         factor = jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)
         # A step that was shortened to reach a stop is no reason to drop the longer one planned.
@@ -89,8 +89,8 @@ class Adaptive(Controller):
         wanted = jnp.maximum(factor * jnp.minimum(length, _STRETCH * state.length), planned)
         after = AdaptiveState(
             length=self._bounded(wanted, proposal.t),
-            ideal=jnp.where(accepted, ideal, state.ideal),
-            log_room=jnp.where(accepted, log_room, state.log_room),
+            optimal=jnp.where(accepted, optimal, state.optimal),
+            log_ratio=jnp.where(accepted, log_ratio, state.log_ratio),
             rejected=jnp.where(accepted, jnp.where(is_near, state.rejected, 0), length),
         )
         return accepted, after
@@ -114,7 +114,7 @@ class Adaptive(Controller):
 
     def interrupted(self, before: AdaptiveState, after: AdaptiveState) -> AdaptiveState:
         length = jnp.minimum(before.length, after.length)
-        return after._replace(length=length, ideal=jnp.zeros_like(after.ideal))
+        return after._replace(length=length, optimal=jnp.zeros_like(after.optimal))
 
     def scale(self, y: FlatState) -> Array:
         return self.tolerances.scale(y)
@@ -130,14 +130,14 @@ class Adaptive(Controller):
         return jnp.maximum(jnp.minimum(length, self.dt_max), self._shortest(t))
 
 
-def _damped(factor: Array, log_room: Array, last_log_room: Array, trend: Array) -> Array:
+def _damped(factor: Array, log_ratio: Array, last_log_ratio: Array, trend: Array) -> Array:
     """Return the step size factor by Gustafsson's PI control (1991).
 
     It serves for a step size near one that was rejected, and so may have been unstable. The error
     then depends on earlier steps as much as on the last. Step sizes that ignore this oscillate
     about the stability boundary, and keep overshooting it.
     """
-    integral, proportional = math.log(_SAFETY) + log_room, log_room - last_log_room
+    integral, proportional = math.log(_SAFETY) + log_ratio, log_ratio - last_log_ratio
     damped = jnp.exp(0.25 * integral + 0.4 * proportional).astype(trend.dtype)
     damped = jnp.minimum(damped * (1 + trend) / 2, 1.2)
     # A steep trend comes from the solution and not from instability, and has to be followed.

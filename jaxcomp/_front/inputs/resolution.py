@@ -66,9 +66,9 @@ def _deformed(times: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, float]:
     """Return the neighbouring times whose gap rounding distorts, and their share of all gaps."""
     times = np.unique(times[np.abs(times) <= np.finfo(dtype).max])
     gaps, rounded = np.diff(times), np.diff(times.astype(dtype).astype(times.dtype))
-    is_meant = gaps > _ROUND_OFF * np.abs(times).max(initial=0)
-    (found,) = np.nonzero(is_meant & (np.abs(rounded - gaps) > _MATERIAL * gaps))
-    return np.stack([times[found], times[found + 1]], -1), len(found) / max(1, is_meant.sum())
+    is_distinct = gaps > _ROUND_OFF * np.abs(times).max(initial=0)
+    (found,) = np.nonzero(is_distinct & (np.abs(rounded - gaps) > _MATERIAL * gaps))
+    return np.stack([times[found], times[found + 1]], -1), len(found) / max(1, is_distinct.sum())
 
 
 def _cannot_tell(name: str, pair: np.ndarray, dtype: np.dtype) -> str:

@@ -61,7 +61,7 @@ class ETDRK4(Outrunning):
     ) -> Step:
         return Step(self.stages(self.coefficients(tau), field, t, y, tau)[0])
 
-    def rest(self, slope: Slope, t: PyTree, y: PyTree) -> PyTree:
+    def nonlinear(self, slope: Slope, t: PyTree, y: PyTree) -> PyTree:
         """Evaluate the nonlinear part N, which is the field less its linear part."""
         return slope(t, y) - self.linear @ y
 
@@ -74,12 +74,12 @@ class ETDRK4(Outrunning):
     ) -> tuple[PyTree, PyTree]:
         """Take a real or complex step, and return the new state and N at the start."""
         half, to_half, whole, of_start, of_middle, of_end = coefficients
-        middle, drifted = t + h * 0.5, half @ y
-        at_start = self.rest(slope, t, y)
-        a = drifted + (to_half @ at_start) * h
-        at_a = self.rest(slope, middle, a)
-        at_b = self.rest(slope, middle, drifted + (to_half @ at_a) * h)
-        at_c = self.rest(slope, t + h, half @ a + (to_half @ (at_b * 2 - at_start)) * h)
+        middle, propagated = t + h * 0.5, half @ y
+        at_start = self.nonlinear(slope, t, y)
+        a = propagated + (to_half @ at_start) * h
+        at_a = self.nonlinear(slope, middle, a)
+        at_b = self.nonlinear(slope, middle, propagated + (to_half @ at_a) * h)
+        at_c = self.nonlinear(slope, t + h, half @ a + (to_half @ (at_b * 2 - at_start)) * h)
         mean = of_start @ at_start + of_middle @ (at_a + at_b) + of_end @ at_c
         return whole @ y + mean * h, at_start
 

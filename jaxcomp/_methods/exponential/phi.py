@@ -48,10 +48,10 @@ def phis(z: RealOrPair, exponent: RealOrPair, last: int) -> list[RealOrPair]:
 
 def _exp(z: RealOrPair) -> RealOrPair:
     if isinstance(z, Pair):
-        return _turn(z.im) * jnp.exp(z.re)
+        return _exp_i(z.im) * jnp.exp(z.re)
     return jnp.exp(z)
 
 
-def _turn(angle: Array) -> Pair:
+def _exp_i(angle: Array) -> Pair:
     """Return exp(i angle). Unlike the continuation's `cis`, this takes angles of any size."""
     return Pair(jnp.cos(angle), jnp.sin(angle))
