@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods import explicit
@@ -34,7 +35,7 @@ from .jacobian import times_jacobian
 from .null_rule import null_rule
 from .value_rule import value_rule
 
-Hint: TypeAlias = PyTree  # work that one substep saves the next: stage values, or coefficients
+Hint: TypeAlias = Stages[Pair] | None  # the stages from which a substep guesses its own
 Report: TypeAlias = PyTree  # what a substep finds out for the guard
 
 
@@ -183,19 +184,20 @@ def _guarded_by_residuals(
     """Guard `ETDRK4` by its residual in the variation-of-constants formula.
 
     Only the field is continued to complex numbers. The coefficients of the second substep are the
-    conjugates of those of the first, which hands them on.
+    conjugates of those of the first. The sign for that is passed in, since h has none when τ is 0.
     """
     slope = continued(lambda t, y: field(t, y))
     first = base.coefficients(Pair(gamma.real * tau, gamma.imag * tau))
 
-    def advance(t: Pair, y: Pair, h: Pair, weights: Hint, _: None) -> tuple[Pair, Hint, Report]:
-        y_next, nonlinear = base.stages(weights, lambda t, y: lift(slope(t, y)), t, y, h)
-        return y_next, jax.tree.map(Pair.conjugate, weights, is_leaf=is_pair), nonlinear
+    def advance(t: Pair, y: Pair, h: Pair, _: None, sign: Array) -> tuple[Pair, None, Report]:
+        own = jax.tree.map(lambda x: Pair(x.re, sign * x.im), first, is_leaf=is_pair)
+        y_next, nonlinear = base.stages(own, lambda t, y: lift(slope(t, y)), t, y, h)
+        return y_next, None, nonlinear
 
     def finish(psi: Pair, nonlinear: Pair) -> Step:
         return Step(psi.re, residuals(base, gamma, field, t, y, tau, psi.re, nonlinear))
 
-    return Substeps(advance, finish, hint=first)
+    return Substeps(advance, finish, jnp.array([1, -1], y.dtype))
 
 
 def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: Array) -> Substeps:
