@@ -18,7 +18,7 @@ from scipy import sparse
 
 from .interpreter import Interpreter, is_inexact
 from .jaxprs import Op, Program, Var
-from .primitives import ELEMENTWISE, MOVEMENT, names
+from .primitives import ELEMENTWISE, MOVEMENT, STEPWISE, names
 from .rewrites.folding import fold, moved_numbers
 
 Pattern: TypeAlias = sparse.csr_array
@@ -26,7 +26,7 @@ Pattern: TypeAlias = sparse.csr_array
 _MAX_ENTRIES = 30_000_000  # of any one value; beyond this the Jacobian counts as dense
 _MAX_UNROLLED = 2000  # operations of a scan
 _MAX_TAPS = 128  # of a convolution
-_FLAT = names("ceil floor round sign stop_gradient")
+_FLAT = STEPWISE | {"stop_gradient"}
 _ALONG_AXIS = names("cumlogsumexp cummax cummin cumprod cumsum")
 _FOLDED = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
 

@@ -12,12 +12,12 @@ from typing import TypeAlias
 from jax import Array
 
 from ..._tracing.jaxprs import Op, Program, Var, is_traced
-from ..._tracing.primitives import ELEMENTWISE, names
+from ..._tracing.primitives import ELEMENTWISE, Cost, names, names_where
 from .kernels import opaque
 
 _FREE = names("broadcast_in_dim reshape slice squeeze stop_gradient unstack")
 _FUSED = ELEMENTWISE | _FREE
-_COSTLY = names("cos div exp expm1 log log1p logistic pow rsqrt sin sqrt tanh")
+_COSTLY = names_where(lambda facts: facts.cost in (Cost.DIVISION, Cost.POLYNOMIAL))
 _MIN_COST = 4  # storing and loading a value costs about as much as this many operations
 _MIN_SCALAR_COST = 8  # LLVM merges repeated scalar work, so this only bounds the size of the code
 

@@ -22,6 +22,7 @@ from ..interpreter import (
 )
 from ..jaxprs import Op, Program, Var, trace
 from ..layout import is_complex
+from ..primitives import ELEMENTWISE
 from ..rewrites.derivatives import with_forward_mode
 from . import (
     algebra,
@@ -48,9 +49,26 @@ def continued(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return lambda *args: _Continuation().call(fn, *args)
 
 
+def can_continue(op: Op) -> bool:
+    """Return whether an operation is sure to have a continuation, and a cheap one.
+
+    Without a rule it takes four derivatives, which only an elementwise function can afford and a
+    callback lacks. The operations in its bodies, if it has any, are for the caller to ask about.
+    """
+    if op.name == "bitcast_convert_type" or "callback" in op.name:
+        return op.name == "debug_callback"
+    stays_real = not any(map(is_inexact, op.inputs))
+    return stays_real or op.name in ELEMENTWISE or bool(op.bodies or _rule_for(op))
+
+
+def _rule_for(op: Op) -> Rule[Number] | None:
+    """Look up an operation's rule. Comparisons, indices and printing read only real parts."""
+    return RULES.get(op.name, None if any(map(is_inexact, op.outputs)) else piecewise.of_real_parts)
+
+
 class _Continuation(Interpreter[Number]):
     def __init__(self, in_derivative_rule: bool = False) -> None:
-        super().__init__(RULES)
+        super().__init__()
         self.in_derivative_rule = in_derivative_rule
         self.never_negative: set[Var] = set()
         self.sign_tests: set[Op] = set()
@@ -109,12 +127,12 @@ class _Continuation(Interpreter[Number]):
             return piecewise.of_magnitudes(op, self.convergence_tests[op], *args)
         if op.name in ("custom_jvp_call", "custom_vjp_call"):
             return self._custom_call(op, args)
-        if op.name in self.rules or op.name in CONTROL_FLOW:
+        if op.name in CONTROL_FLOW:
             return super().apply(op, args)
         if op.name == "bitcast_convert_type" and op not in self.sign_tests:
             raise _refusal(op)
-        if not any(map(is_inexact, op.outputs)):  # comparisons, indices and printing
-            return piecewise.of_real_parts(op, *args)
+        if rule := _rule_for(op):
+            return rule(op, *args)
         return self._by_derivatives(op.bind, args, _refusal(op))
 
     def _by_derivatives(

@@ -11,23 +11,19 @@ from collections.abc import Sequence
 from ..dataflow import reads
 from ..interpreter import dependents
 from ..jaxprs import Op, Program, Var
-from ..primitives import BILINEAR, LINEAR, ORDERINGS, names
+from ..primitives import BILINEAR, LINEAR, ORDERINGS, absorbs_infinity, names
 from .pair import Number, is_pair
 
-# These can give a finite result for an infinite operand.
-_ABSORBING = ORDERINGS | names("""
-    argmax argmin atan atan2 clamp cumlogsumexp cummax cummin div eq erf erfc exp exp2 expm1
-    is_finite logistic max min ne pow reduce_max reduce_min rsqrt sign sort tanh top_k
+# These compare or select, and so can discard an infinity.
+_SELECTING = ORDERINGS | names("""
+    argmax argmin clamp cumlogsumexp cummax cummin eq is_finite max min ne reduce_max reduce_min
+    sign sort top_k
 """)
 # These treat the two parts apart, or read only the real one.
-_SEPARATE = (
-    LINEAR
-    | ORDERINGS
-    | names("""
+_SEPARATE = {*LINEAR, *ORDERINGS} | names("""
     abs argmax argmin clamp cond convert_element_type cos custom_jvp_call custom_vjp_call is_finite
     max min scan sign sin while
 """)
-)
 
 
 def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
@@ -37,7 +33,7 @@ def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
     for op in reversed(program.ops):
         leads_on = reads(op.outputs, wanted)
         inside = set().union(*(before_absorption(body, leads_on) for body in op.bodies))
-        if leads_on or inside or _absorbs(op):
+        if leads_on or inside or op.name in _SELECTING or absorbs_infinity(op):
             found |= {op} | inside
             operands = op.inputs[1:] if op.name == "div" and not leads_on else op.inputs
             wanted.update(x for x in operands if isinstance(x, Var))
@@ -52,10 +48,6 @@ def from_last_inputs(program: Program, count: int) -> set[Var]:
         for body in op.bodies if reads(op.inputs, found) else ():
             found |= from_last_inputs(body, len(body.inputs))
     return found
-
-
-def _absorbs(op: Op) -> bool:
-    return op.name in _ABSORBING or (op.name == "integer_pow" and op.params["y"] < 0)
 
 
 def mixes_parts(op: Op, args: Sequence[Number]) -> bool:

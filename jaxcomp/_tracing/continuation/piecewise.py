@@ -9,7 +9,7 @@ from jax import Array
 from ..custom import restricted
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
-from ..primitives import names
+from ..primitives import STEPWISE, names
 from .algebra import linear
 from .pair import Number, Pair, is_pair, lift, real_part, where
 from .powers import absolute
@@ -69,7 +69,7 @@ def _next_after(op: Op, z: Number, towards: Number) -> Pair:
 
 
 RULES: dict[str, Rule[Number]] = {
-    **dict.fromkeys(names("sign floor ceil round"), of_real_parts),
+    **dict.fromkeys(STEPWISE, of_real_parts),
     **dict.fromkeys(_PIECEWISE_LINEAR, _piecewise_linear),
     "eq": _equal,
     "ne": lambda op, a, b: ~_equal(op, a, b),

@@ -15,9 +15,9 @@ from jax import Array, lax
 from ..dataflow import downstream, is_among, reads, sliced
 from ..interpreter import CONTROL_FLOW, Interpreter, Results, evaluate, is_inexact
 from ..jaxprs import Atom, Op, Program, Var
-from ..primitives import ELEMENTWISE, LINEAR, names
+from ..primitives import ELEMENTWISE, LINEAR, has_poles, names_where
 
-_SINGULAR = names("acos acosh asin atanh cbrt exp log log1p log2 pow rsqrt sqrt")
+_SINGULAR = names_where(lambda facts: facts.infinite_slope_at or facts.overflows)
 
 
 def with_silent_branches(program: Program) -> Program:
@@ -32,7 +32,7 @@ def _has_gates(program: Program) -> bool:
 def _may_be_singular(op: Op) -> bool:
     if op.name == "div":
         return isinstance(op.inputs[1], Var)
-    return op.name in _SINGULAR or (op.name == "integer_pow" and op.params["y"] < 0)
+    return op.name in _SINGULAR or has_poles(op)
 
 
 def _discardable(program: Program) -> list[Op]:

@@ -10,7 +10,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ from ..dataflow import downstream, is_among, is_below, reads, sliced
 from ..function import Function
 from ..interpreter import Interpreter, dependents, evaluate
 from ..jaxprs import Atom, Op, Program, Var, trace
-from ..primitives import ELEMENTWISE, MOVEMENT, names
+from ..primitives import DOMAINS, ELEMENTWISE, MOVEMENT, Domain, has_poles, names
 from .limits import is_x_log_y
 
 _HAIR = 3.0  # in tolerances
@@ -29,26 +28,6 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOGS = names("log log2")
 _SUMS = names("add div mul neg sub")
 _CHEAP = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
-
-
-class Domain(NamedTuple):
-    low: float
-    high: float = math.inf
-    is_closed: bool = True  # whether the function is finite at the edge
-
-
-_DOMAINS = {
-    "sqrt": Domain(0),
-    "pow": Domain(0),
-    "rsqrt": Domain(0, is_closed=False),
-    "log": Domain(0, is_closed=False),
-    "log2": Domain(0, is_closed=False),
-    "log1p": Domain(-1, is_closed=False),
-    "acosh": Domain(1),
-    "asin": Domain(-1, 1),
-    "acos": Domain(-1, 1),
-    "atanh": Domain(-1, 1, is_closed=False),
-}
 
 
 def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
@@ -88,8 +67,8 @@ def _edges(program: Program, varying: set[Var]) -> list[Op]:
 
 def _domain(op: Op) -> Domain | None:
     if is_x_log_y(op):
-        return _DOMAINS["log" if any(x.name == "log" for x in op.bodies[0].walk()) else "log1p"]
-    return _DOMAINS.get(op.name)
+        return DOMAINS["log" if any(x.name == "log" for x in op.bodies[0].walk()) else "log1p"]
+    return DOMAINS.get(op.name)
 
 
 def _operand(op: Op) -> Atom:
@@ -156,7 +135,4 @@ class _Tolerant(Interpreter[Array]):
 
 
 def _may_be_pole(op: Op, varying: set[Var]) -> bool:
-    if op.name == "div":
-        return reads(op.inputs[1:], varying)
-    is_inverse = op.name == "integer_pow" and op.params["y"] < 0
-    return (is_inverse or op.name in ("pow", "rsqrt", "tan")) and reads(op.inputs, varying)
+    return has_poles(op) and reads(op.inputs[1:] if op.name == "div" else op.inputs, varying)

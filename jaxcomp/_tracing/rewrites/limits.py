@@ -23,7 +23,7 @@ from ..._types import AnyArray
 from ..dataflow import is_among, is_below, reads
 from ..interpreter import CONTROL_FLOW, Interpreter, Results, Rule
 from ..jaxprs import Atom, Op, Program, Var
-from ..primitives import names
+from ..primitives import is_negative_power, names
 
 _MAX_CHAIN = 32  # operations from an infinity to its end
 _REARRANGING = names("""
@@ -131,7 +131,7 @@ class _Chains:
                 if isinstance(exponent, Var)
                 else bool(np.any(exponent < 0))
             )
-        return op.name == "rsqrt" or (op.name == "integer_pow" and op.params["y"] < 0)
+        return op.name == "rsqrt" or is_negative_power(op)
 
 
 def _length(found: dict[Var, int], atom: Atom) -> int:

@@ -14,15 +14,13 @@ from ..._types import AnyArray
 from ..continuation import definitions, signs
 from ..interpreter import Interpreter, Results, Rule, UnsupportedOperationError, is_inexact
 from ..jaxprs import Op, Program
-from ..primitives import ELEMENTWISE, names
+from ..primitives import ELEMENTWISE, absorbs_infinity
 from . import algebra, control_flow, elementary, piecewise, products, solves
 from .tape import Operand, Series, affine, head_of, held_if_infinite
 
 RULES: dict[str, Rule[Operand]] = {**algebra.RULES, **elementary.RULES, **piecewise.RULES}
 RULES["triangular_solve"] = solves.triangular_solve
 _FORMULAS = {**definitions.ANY_DTYPE, **products.FORMULAS}
-# These can give a finite result for an infinite operand.
-_ABSORBING = names("atan atan2 div erf erfc exp exp2 expm1 logistic pow rsqrt tanh")
 
 
 def on_series(program: Program, args: Sequence[Operand]) -> list[Operand]:
@@ -88,7 +86,7 @@ class _Expansion(Interpreter[_Value]):
         return [_HeadOnly(x, culprit) if is_inexact(x) else x for x in op.bind(*heads)]
 
     def _by_rule(self, op: Op, args: list[Operand]) -> Results[_Value] | None:
-        if op.name in _ABSORBING or (op.name == "integer_pow" and op.params["y"] < 0):
+        if absorbs_infinity(op):
             first = int(op.name == "div")
             args = [*args[:first], *map(held_if_infinite, args[first:])]
         if op.name in self.rules:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from ..dataflow import bookkeeping, is_among, reads, sliced
 from ..interpreter import dependents, is_inexact
 from ..jaxprs import Op, Program, Var
-from ..primitives import BILINEAR, ORDERINGS, names
-from .piecewise import KINKED, STEPWISE
+from ..primitives import BILINEAR, ORDERINGS, STEPWISE, names
+from .piecewise import KINKED
 
 _PIECEWISE = KINKED | STEPWISE | ORDERINGS | names("argmax argmin searchsorted")
 _EXPONENTIAL = names("cosh exp exp2 expm1")

@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from ..interpreter import Results, Rule
 from ..jaxprs import Op
-from ..primitives import names
+from ..primitives import STEPWISE, names
 from .algebra import add, divide, scaled, square, subtract
 from .powers import square_root
 from .tape import Operand, Order, Series, Term, derived, head_of, or_zeros, several
 
-STEPWISE = names("ceil floor round sign")
 # These are linear between their kinks.
 _SELECTIONS = names("""
     cummax cummin reduce_max reduce_min reduce_window_max reduce_window_min rem

@@ -7,7 +7,12 @@ being right. The loop steps with it, finds that point, and changes the mode ther
 from .finding import Switch
 from .holding import Switched, with_switches
 from .kinks import crosses_kink, has_kinks
-from .properties import can_rest, has_roots_of_state, is_defined_everywhere
+from .properties import (
+    can_rest,
+    has_infinite_slope_at_zero,
+    has_roots_of_state,
+    is_defined_everywhere,
+)
 from .unheld import unheld_jumps
 
 __all__ = [
@@ -15,6 +20,7 @@ __all__ = [
     "Switched",
     "can_rest",
     "crosses_kink",
+    "has_infinite_slope_at_zero",
     "has_kinks",
     "has_roots_of_state",
     "is_defined_everywhere",

@@ -17,7 +17,7 @@ from ...dataflow import bookkeeping, is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...layout import is_complex
-from ...primitives import names
+from ...primitives import STEPWISE, names
 from .continuity import is_continuous_across
 from .flow import Flow
 from .kinds import JUMPS, KINDS, ORDERS
@@ -96,7 +96,7 @@ def moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
 
     def moves(var: Var) -> bool:
         maker = flow.makers.get(var)
-        is_stepwise = maker is not None and maker.name in ("ceil", "floor", "round", "sign")
+        is_stepwise = maker is not None and maker.name in STEPWISE
         return is_inexact(var) and (is_complex(var.dtype) or not is_stepwise)
 
     return flow.downstream(sources, moves)

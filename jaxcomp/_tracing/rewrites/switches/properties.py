@@ -5,12 +5,17 @@ from __future__ import annotations
 from ...dataflow import is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
-from ...primitives import BILINEAR, LINEAR, names
+from ...primitives import BILINEAR, DOMAINS, LINEAR, names_where
 from .finding import is_switch, tests_equality
 from .flow import Flow
 from .kinds import KINDS
 
-_TOTAL = LINEAR | BILINEAR | KINDS.keys() | names("cos eq exp logistic ne sin square tanh")
+# A cube root is defined everywhere, but steps fail beside its zero as they do where a domain ends.
+_SMOOTH = names_where(lambda facts: facts.is_defined_everywhere and not facts.infinite_slope_at)
+_TOTAL = {*_SMOOTH, *LINEAR, *BILINEAR, *KINDS, "eq", "ne"}
+_INFINITE_SLOPE_AT_ZERO = names_where(lambda facts: 0 in facts.infinite_slope_at)
+# Roots are finite at zero, and logarithms are not.
+_ROOTS = _INFINITE_SLOPE_AT_ZERO - {name for name, x in DOMAINS.items() if not x.is_closed}
 
 
 def can_rest(program: Program) -> bool:
@@ -39,6 +44,9 @@ def has_roots_of_state(program: Program) -> bool:
     """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
     flow = Flow(program)
     moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
-    return any(
-        op.name in ("cbrt", "pow", "sqrt") and reads(op.inputs[:1], moving) for op in flow.ops
-    )
+    return any(op.name in _ROOTS and reads(op.inputs[:1], moving) for op in flow.ops)
+
+
+def has_infinite_slope_at_zero(program: Program) -> bool:
+    """Return whether a program has a root, a real power or a logarithm anywhere in it."""
+    return any(op.name in _INFINITE_SLOPE_AT_ZERO for op in program.walk())

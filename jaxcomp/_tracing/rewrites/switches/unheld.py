@@ -9,12 +9,10 @@ from ...continuation.signs import convergence_tests
 from ...dataflow import reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
-from ...primitives import names
+from ...primitives import DOMAINS
 from .finding import is_smooth, is_switch, may_jump, moved_by
 from .flow import Flow
 from .kinds import KINDS
-
-_PARTIAL = names("acos acosh asin atanh log log1p pow rsqrt sqrt")
 
 
 def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
@@ -29,7 +27,7 @@ def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
 
 def _nan_tests(flow: Flow, moving: set[Var]) -> list[Op]:
     """As in `nan_to_num(1 + sqrt(x))`, which jumps where x leaves the domain of the root."""
-    partial = (op for op in flow.ops if op.name in _PARTIAL and reads(op.inputs[:1], moving))
+    partial = (op for op in flow.ops if op.name in DOMAINS and reads(op.inputs[:1], moving))
     undefined = flow.downstream((op.outputs[0] for op in partial), is_inexact)
     tests = (op for op in flow.ops if op.name == "ne" and op.inputs[0] is op.inputs[1])
     return [op for op in tests if reads(op.inputs, undefined)]
