@@ -8,6 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 
+def row_at(table: Array, index: Array | int) -> Array:
+    """Return `table[index]`, for one index that all lanes share and that is not negative."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row_at(table: Array, index: Array | int, row: Array) -> Array:
+    """Return the table with a new row at an index like that of `row_at`."""
+    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+
+
 def read_rows(table: Array, index: Array) -> Array:
     """An index beyond the table reads its nearest row."""
     if len(table) == 1:

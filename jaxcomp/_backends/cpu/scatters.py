@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._tracing.jaxprs import Op
+from ..._tracing.rows import row_at, with_row_at
 from .fences import fence
 
 
@@ -15,7 +16,7 @@ def write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
     """Lane by lane."""
 
     def write(lane: int | Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(index, lane, keepdims=False, allow_negative_indices=False)
+        row = row_at(index, lane)
         new = lax.dynamic_slice_in_dim(value, lane, 1, axis=-1, allow_negative_indices=False)[None]
         corner = [row, *[jnp.zeros_like(row)] * (table.ndim - 2), jnp.asarray(lane, row.dtype)]
         old = lax.dynamic_slice(table, corner, new.shape, allow_negative_indices=False)
@@ -35,11 +36,7 @@ def add_rows(op: Op, table: Array, index: Array, updates: Array) -> Array:
 
     def add(rows: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         row, update = entry
-        old = lax.dynamic_index_in_dim(rows, row, keepdims=False, allow_negative_indices=False)
-        new = fence(old + update)
-        return lax.dynamic_update_index_in_dim(
-            rows, new, row, 0, allow_negative_indices=False
-        ), None
+        return with_row_at(rows, row, fence(row_at(rows, row) + update)), None
 
     rows = lax.scan(add, rows, (jnp.ravel(index), updates))[0]
     return jnp.moveaxis(rows.reshape(moved.shape), 0, axis)

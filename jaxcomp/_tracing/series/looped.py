@@ -18,6 +18,7 @@ from jax import Array, lax
 from ..._types import AnyArray
 from ..interpreter import dependents, evaluate
 from ..jaxprs import Program, Shaped, Var, trace
+from ..rows import row_at, with_row_at
 from .tape import Operand, Order, Product, Series, Term, Weight, times, total
 
 # For the series at each place on the tape, its terms 1, 2, ... and its terms k - 1, k - 2, ...
@@ -33,10 +34,10 @@ def in_a_loop(
 
     def advance(carry: _Carry, k: Array) -> _Carry:
         # A table is written before it is read. The other way round, XLA would copy it.
-        tables = jax.tree.map(lambda table, latest: _with_row(table, k - 1, latest), *carry)
+        tables = jax.tree.map(lambda table, latest: with_row_at(table, k - 1, latest), *carry)
         earlier = [lax.max(k - j, np.int32(0)) for j in range(1, count)]
         rows = {
-            place: (list(table[1:]), [_row(table, i) for i in earlier])
+            place: (list(table[1:]), [row_at(table, i) for i in earlier])
             for place, table in tables.items()
         }
         return tables, next_terms(k, rows)
@@ -46,14 +47,6 @@ def in_a_loop(
     body = _without_invariants(advance, start, orders[0])
     tables, last = lax.scan(lambda carry, k: (body(carry, k), None), start, orders)[0]
     return {place: [*table[1:], last[place]] for place, table in tables.items()}
-
-
-def _row(table: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-
-
-def _with_row(table: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
 def _without_invariants(
