@@ -24,7 +24,8 @@ from .._tracing.rewrites.scalars import REDUCTIONS, Parts
 
 _MAX_ROWS = 256  # the stages of order 8 for the largest state that is taken apart
 _MAX_CARRIED_ROWS = 32  # larger values that a loop carries are tables, written a row at a time
-_MAX_UNROLLED_SCAN = 2  # the substeps of a composition
+# A scan this short, such as the substeps of a composition, is written out to stay in registers.
+MAX_UNROLLED_SCAN = 2
 
 
 @jax.tree_util.register_pytree_node_class
@@ -89,7 +90,7 @@ class _Splitter(Interpreter[_Value]):
     def _scan(self, op: Op, args: list[_Value]) -> list[_Value]:
         (start, count), (body,), length = op.loop_counts, op.bodies, op.params["length"]
         fixed, carry, xs = args[:start], args[start : start + count], args[start + count :]
-        if not 0 < length <= _MAX_UNROLLED_SCAN:
+        if not 0 < length <= MAX_UNROLLED_SCAN:
             args = [*fixed, *map(self._as_carried, carry), *map(_whole, xs)]
             results = CONTROL_FLOW["scan"](self, op, args)
             return [*results[:count], *map(_joined, results[count:])]
@@ -139,9 +140,8 @@ def _joined(x: _Value) -> Array:
 def _elementwise(op: Op, *xs: np.ndarray) -> np.ndarray:
     shape = op.outputs[0].shape[:-1]
     columns = [np.broadcast_to(x, shape).flat for x in xs]
-    changed = {name: None for name in ("sharding", "out_sharding") if name in op.params}
     rows = [jnp.broadcast_arrays(*row) for row in zip(*columns, strict=True)]
-    return Parts([op.bind(*row, **changed)[0] for row in rows], shape).items
+    return Parts([op.bind_elements(*row) for row in rows], shape).items
 
 
 def _keeps_lanes(op: Op) -> bool:

@@ -47,13 +47,13 @@ def _work(op: Op) -> float:
         return op.params.get("length", 1) * sum(map(work_of, op.bodies))
     size = max((x.size for x in (*op.inputs, *op.outputs)), default=0)
     if op.name in _PRODUCTS:
-        return op.outputs[0].size * _depth(op) / _PRODUCT_SPEEDUP
+        return op.outputs[0].size * terms_per_sum(op) / _PRODUCT_SPEEDUP
     if op.name == "fft":
         return size * math.log2(size + 1)
     return 0 if op.name in MOVEMENT else size
 
 
-def _depth(op: Op) -> int:
+def terms_per_sum(op: Op) -> int:
     """The number of terms in each sum of a product."""
     if op.name == "dot_general":
         (axes, _), _ = op.params["dimension_numbers"]

@@ -160,6 +160,10 @@ class Op:
             result = primitive.bind(*args, **params)
         return list(result) if primitive.multiple_results else [result]
 
+    def bind_elements(self, *args: ArrayLike) -> Array:
+        """Apply an elementwise primitive at another shape, which its sharding would not fit."""
+        return self.bind(*args, **dict.fromkeys({"sharding", "out_sharding"} & set(self.params)))[0]
+
     def _as_when_traced(self) -> contextlib.AbstractContextManager[None]:
         if self.partitionable is None:
             return contextlib.nullcontext()

@@ -10,16 +10,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import sparse
 
 from .interpreter import Interpreter, is_inexact
 from .jaxprs import Op, Program, Var
 from .primitives import ELEMENTWISE, MOVEMENT, STEPWISE, names
-from .rewrites.folding import fold, moved_numbers
+from .rewrites.folding import fold, moved_numbers, places_of_updates
 
 Pattern: TypeAlias = sparse.csr_array
 
@@ -28,6 +26,8 @@ _MAX_UNROLLED = 2000  # operations of a scan
 _MAX_TAPS = 128  # of a convolution
 _FLAT = STEPWISE | {"stop_gradient"}
 _ALONG_AXIS = names("cumlogsumexp cummax cummin cumprod cumsum")
+_SCATTERS = names("scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub")
+_REDUCTIONS = names("reduce_max reduce_min reduce_prod reduce_sum")
 _FOLDED = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
 
 
@@ -194,20 +194,10 @@ def _move(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
 
 
 def _scatter(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
-    """The transpose of a scatter fetches, for each update, the number of its target."""
     target, indices, updates = args
     if indices.known is None or target.size >= 1 << 24:
         return None
-    layout, mode = op.params["dimension_numbers"], op.params["mode"]
-
-    def scatter(x: jax.Array) -> jax.Array:
-        zeros = jnp.zeros(target.shape, np.float32)
-        return lax.scatter_add(zeros, jnp.asarray(indices.known), x, layout, mode=mode)
-
-    with jax.core.eval_context():
-        _, fetch = jax.vjp(scatter, np.zeros(updates.shape, np.float32))
-        places = np.asarray(fetch(np.float32(1 + target.numbers))[0]).astype(int) - 1
-    added = _linked(updates, updates.numbers[places >= 0], places[places >= 0], target.size)
+    added = _linked(updates, *places_of_updates(op, indices.known), target.size)
     return [_union([target.pattern, added])]
 
 
@@ -287,13 +277,8 @@ def _along(axes_of: Callable[[Op, Var], Sequence[int]]) -> Rule:
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(MOVEMENT, _move),
-    **dict.fromkeys(
-        names("scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub"), _scatter
-    ),
-    **dict.fromkeys(
-        names("reduce_max reduce_min reduce_prod reduce_sum"),
-        _along(lambda op, _: op.params["axes"]),
-    ),
+    **dict.fromkeys(_SCATTERS, _scatter),
+    **dict.fromkeys(_REDUCTIONS, _along(lambda op, _: op.params["axes"])),
     **dict.fromkeys(_ALONG_AXIS, _along(lambda op, _: [op.params["axis"]])),
     "fft": _along(lambda op, out: range(out.ndim - len(op.params["fft_lengths"]), out.ndim)),
     "dot_general": _dot,

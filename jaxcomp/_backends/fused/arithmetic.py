@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.continuation import special
 from ..._tracing.continuation.definitions import ANY_DTYPE, of_operands
 from ..._tracing.jaxprs import Op
 from .text import text, type_name
@@ -177,16 +176,6 @@ def _unless_huge(x: Array, value: Array) -> Array:
     return jnp.where(x > 1e9, jnp.log(x) + math.log(2), value)
 
 
-def _lgamma(x: Array) -> Array:
-    value = special.lgamma(x)
-    return jnp.where(jnp.isnan(value) & ~jnp.isnan(x), jnp.inf, value)
-
-
-def _digamma(x: Array) -> Array:
-    value = jnp.where(x > 1e18, jnp.log(x), special.digamma(x))
-    return jnp.where((x <= 0) & (x == jnp.floor(x)), jnp.nan, value)
-
-
 def _next_after(x: Array, towards: Array) -> Array:
     integer = np.dtype(f"int{8 * x.dtype.itemsize}")
     step = jnp.where((towards > x) == (x > 0), 1, -1).astype(integer)
@@ -213,8 +202,6 @@ FORMULAS: dict[str, Callable[..., Array]] = {
             "log1p": _log1p,
             "asinh": _asinh,
             "acosh": _acosh,
-            "lgamma": _lgamma,
-            "digamma": _digamma,
             "atanh": lambda x: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
             "nextafter": _next_after,
             "eq_to": lambda a, b: _in_total_order(a) == _in_total_order(b),

@@ -59,24 +59,16 @@ def kernel_of(body: str, real: np.dtype, integer: np.dtype) -> Any:
         out_reals: Reals,
         out_integers: Integers,
     ) -> None:
-        solve(
-            own_reals,
-            own_integers,
-            shared_reals,
-            shared_integers,
-            out_reals,
-            out_integers,
-            wp.tid(),
-        )
+        k = wp.tid()
+        solve(own_reals, own_integers, shared_reals, shared_integers, out_reals, out_integers, k)
 
     return wp.kernel(jaxcomp, enable_backward=False, module="unique")
 
 
 @functools.cache
 def _call_of(body: str, real: np.dtype, integer: np.dtype) -> Callable[..., list[Array]]:
-    return require_warp().jax_kernel(
-        kernel_of(body, real, integer), num_outputs=2, block_dim=_THREADS
-    )
+    kernel = kernel_of(body, real, integer)
+    return require_warp().jax_kernel(kernel, num_outputs=2, block_dim=_THREADS)
 
 
 def launch(source: Source, leaves: Sequence[Array], members: int) -> list[Array]:
@@ -84,10 +76,8 @@ def launch(source: Source, leaves: Sequence[Array], members: int) -> list[Array]
     dtypes = {"reals": source.real, "integers": source.integer}
 
     def table(owner: str, kind: str) -> Array:
-        pairs = zip(leaves, source.inputs, strict=True)
-        own = [
-            x.reshape(len(x), p.size).T for x, p in pairs if p.table == f"{owner}_{kind}" and p.size
-        ]
+        name, pairs = f"{owner}_{kind}", zip(leaves, source.inputs, strict=True)
+        own = [x.reshape(len(x), p.size).T for x, p in pairs if p.table == name and p.size]
         return jnp.vstack([x.astype(dtypes[kind]) for x in own] or [np.zeros((1, 1), dtypes[kind])])
 
     inputs = [table(owner, kind) for owner in ("own", "shared") for kind in dtypes]

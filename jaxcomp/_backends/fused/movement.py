@@ -64,10 +64,8 @@ def _slice(op: Op, x: Value) -> At:
 
 
 def _reverse(op: Op, x: Value) -> At:
-    axes = op.params["dimensions"]
-    return lambda i: x.at(
-        tuple(k * -1 + (x.shape[a] - 1) if a in axes else k for a, k in enumerate(i))
-    )
+    last = {axis: x.shape[axis] - 1 for axis in op.params["dimensions"]}
+    return lambda i: x.at(tuple(k * -1 + last[a] if a in last else k for a, k in enumerate(i)))
 
 
 def _tile(op: Op, x: Value) -> At:
@@ -89,9 +87,7 @@ def _concatenate(op: Op, *parts: Value) -> At:
     def case(i: Index, x: Value, end: int) -> tuple[int, Callable[[], Element]]:
         return end, lambda: x.at(replaced(i, axis, i[axis] + (x.shape[axis] - end)))
 
-    return lambda i: _by_position(
-        i[axis], [case(i, *pair) for pair in zip(parts, ends, strict=True)]
-    )
+    return lambda i: _by_position(i[axis], [case(i, x, ends[k]) for k, x in enumerate(parts)])
 
 
 def _stack(op: Op, *parts: Value) -> At:
@@ -111,9 +107,8 @@ def _pad(op: Op, x: Value, padding: Value) -> At:
             if isinstance(k, int) and not (0 <= k < n * step and k % step == 0):
                 return padding.at(())
             inner.append(k // step)
-            tests += (
-                [] if isinstance(k, int) else [f"{k} >= 0 && {k} < {n * step} && {k % step} == 0"]
-            )
+            if not isinstance(k, int):
+                tests.append(f"{k} >= 0 && {k} < {n * step} && {k % step} == 0")
         if not tests or not x.size:
             return x.at(tuple(inner)) if x.size else padding.at(())
         return f"({' && '.join(tests)} ? {text(x.at(tuple(inner)))} : {text(padding.at(()))})"
@@ -155,9 +150,8 @@ def in_table(
         start, highest = starts.at((*which, k)), table.shape[axis] - lengths.get(axis, 1)
         place[axis] = place.get(axis, 0) + clamped(start, highest)
         tests.append(is_within(start, highest))
-    return tuple(place.get(axis, 0) for axis in range(len(table.shape))), " && ".join(
-        tests
-    ) or "true"
+    is_inside = " && ".join(tests) or "true"
+    return tuple(place.get(axis, 0) for axis in range(len(table.shape))), is_inside
 
 
 def _gather(op: Op, table: Value, starts: Value) -> At:

@@ -54,10 +54,7 @@ def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Sou
         if value.buffer and value.buffer not in homes and value.dtype == real and _is_table(value):
             homes[value.buffer] = place  # it is written where it belongs from the start
         else:
-            for index in out.each(value.shape):
-                out.put(
-                    Value(value.shape, value.dtype, _reader(place, value)), index, value.at(index)
-                )
+            out.fill(Value(value.shape, value.dtype, _reader(place, value)), value.at)
     tables = [f"static {text.replace('@', name)}" for text, name in out.tables.items()]
     members = "const long long members = out_reals.shape[1];"
     lines = [PRELUDE, members, *tables, *_declarations(out.buffers, homes), *out.lines]
@@ -80,10 +77,8 @@ def _places(values: Sequence[Shaped], owners: Sequence[str]) -> list[Place]:
     ends, places = collections.Counter[str](), []
     for value, owner in zip(values, owners, strict=True):
         type_name(value.dtype)  # refuses those that C lacks
-        table, size = (
-            f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}",
-            math.prod(value.shape),
-        )
+        table = f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}"
+        size = math.prod(value.shape)
         places.append(Place(table, ends[table], size))
         ends[table] += size
     return places

@@ -22,10 +22,9 @@ def _neutral(name: str, dtype: np.dtype) -> Element:
         return dtype.type(name == "mul")
     if name == "and" or dtype.kind == "b":
         return dtype.type(0) if name == "max" else ~dtype.type(0)
-    low, high = (
-        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
-    return dtype.type(low if name == "max" else high)
+    if dtype.kind == "f":
+        return dtype.type(-np.inf if name == "max" else np.inf)
+    return dtype.type(np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max)
 
 
 def _folded(
@@ -77,10 +76,8 @@ def _product(out: Writer, op: Op, *operands: Value) -> list[Value]:
     def at(index: Index) -> Element:
         def factor(k: int, inner: Index) -> str:
             free, x = index[first:] if k else index[shared:first], operands[k]
-            place = _merged(
-                len(x.shape), (summed[k], inner), (batch[k], index[:shared]), ((), free)
-            )
-            return f"({type_name(dtype)}){text(x.at(place))}"
+            parts = (summed[k], inner), (batch[k], index[:shared]), ((), free)
+            return f"({type_name(dtype)}){text(x.at(_merged(len(x.shape), *parts)))}"
 
         def term(inner: Index) -> Element:
             return applied("mul", dtype, dtype, factor(0, inner), factor(1, inner))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._tracing.jaxprs import Atom, Op, Program, Var, trace
 from ..._tracing.primitives import names
+from ..unstacking import MAX_UNROLLED_SCAN
 from .arithmetic import FORMULAS, expression, has_expression
 from .movement import PIECES, READS
 from .statements import STATEMENTS, WRITES
@@ -22,7 +23,6 @@ from .writer import At, Buffer, Value, Writer
 
 _UNCHANGED = names("copy optimization_barrier reshard sharding_constraint stop_gradient")
 _CALLS = names("custom_jvp_call custom_vjp_call searchsorted write_rows")
-_MAX_UNROLLED_SCAN = 2  # the substeps of a composition, whose results then stay in registers
 
 Free = frozenset[Buffer]  # that an operation may write to
 
@@ -84,10 +84,7 @@ class Translator(Writer):
 
     def _element(self, op: Op, args: list[Value], number: int) -> At:
         def of_operands(index: Index) -> Element:
-            places = (
-                [0 if n == 1 else i for i, n in zip(index, x.shape, strict=False)] for x in args
-            )
-            return expression(op, [text(x.at(tuple(i))) for x, i in zip(args, places, strict=True)])
+            return expression(op, [text(x.at(_broadcast_from(index, x))) for x in args])
 
         if op.name in READS:
             return READS[op.name](op, *args)
@@ -141,7 +138,7 @@ class Translator(Writer):
         (start, count), (body,), length = op.loop_counts, op.bodies, op.params["length"]
         carry = [self._writable(x, free) for x in args[start : start + count]]
         stacks = list(map(self.blank, op.outputs[count:]))
-        for (turn,) in self.each([length], _MAX_UNROLLED_SCAN):
+        for (turn,) in self.each([length], MAX_UNROLLED_SCAN):
             k = turn * -1 + (length - 1) if op.params["reverse"] else turn
             rows = [self._row(x, k) for x in args[start + count :]]
             results = self.run(body, [*args[:start], *carry, *rows], _buffers(carry))
@@ -163,6 +160,11 @@ _EXPLAINED = {
 
 def _refusal(op: Op) -> Untranslatable:
     return Untranslatable(_EXPLAINED.get(op.name, f"`{op.name}` at {{}}").format(op.line))
+
+
+def _broadcast_from(index: Index, x: Value) -> Index:
+    """Return the index of the element of x that broadcasting puts at an index of the result."""
+    return tuple(0 if n == 1 else i for i, n in zip(index, x.shape, strict=False))
 
 
 def _buffers(values: Sequence[Value]) -> Free:

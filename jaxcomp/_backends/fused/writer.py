@@ -47,9 +47,8 @@ class Value:
 
     @classmethod
     def of(cls, buffer: Buffer, shape: tuple[int, ...]) -> Value:
-        return cls(
-            shape, buffer.dtype, lambda i: buffer[flat(i, shape)], frozenset([buffer]), buffer
-        )
+        reads = frozenset([buffer])
+        return cls(shape, buffer.dtype, lambda i: buffer[flat(i, shape)], reads, buffer)
 
     @property
     def size(self) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..custom import restricted
+from ..custom import pushforward
 from ..interpreter import Rule, is_inexact
 from ..jaxprs import Op
 from ..primitives import STEPWISE, names
@@ -35,11 +35,8 @@ def of_magnitudes(op: Op, magnitudes: list[bool], *args: Number) -> list[Array]:
 
 def _piecewise_linear(op: Op, *args: Number) -> list[Number]:
     """On a linear piece, f(x + iy) is exactly f(x) + i f'(x) y."""
-    function = restricted(op.bind, [real_part(x) for x in args], [is_pair(x) for x in args])
-    pairs = list(filter(is_pair, args))
-    _, slopes, values = jax.jvp(
-        function, [z.re for z in pairs], [z.im for z in pairs], has_aux=True
-    )
+    parts = [real_part(x) for x in args], [z.im for z in args if is_pair(z)]
+    values, slopes = pushforward(op.bind, [is_pair(x) for x in args], *parts)
     return [Pair(x, slopes.pop(0)) if is_inexact(x) else x for x in values]
 
 

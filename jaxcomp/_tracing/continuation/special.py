@@ -43,7 +43,7 @@ def erfc(z: Pair) -> Pair:
     return -_erf_increment(z) + lax.erfc(z.re)
 
 
-def lgamma(x: Array) -> Array:
+def _log_gamma_series(x: Array) -> Array:
     """log |Γ(x)|, by Stirling's series after a shift, and by reflection for negative x."""
     reflected = x < 0
     positive = jnp.where(reflected, 1 - x, x)
@@ -55,13 +55,21 @@ def lgamma(x: Array) -> Array:
     value = (far - 0.5) * jnp.log(far) - far + math.log(2 * math.pi) / 2 + series * inverse
     value -= jnp.sum(jnp.log(positive[..., None] + offsets), axis=-1)
     fraction = jnp.where(reflected, jnp.abs(x - jnp.round(x)), 0.5)
-    return jnp.where(
-        reflected, math.log(math.pi) - jnp.log(jnp.sin(math.pi * fraction)) - value, value
-    )
+    mirrored = math.log(math.pi) - jnp.log(jnp.sin(math.pi * fraction)) - value
+    return jnp.where(reflected, mirrored, value)
+
+
+def lgamma(x: Array) -> Array:
+    """Return log |Γ(x)|. It is ∞ for an infinite x, where the series gives ∞ - ∞."""
+    value = _log_gamma_series(x)
+    return jnp.where(jnp.isnan(value) & ~jnp.isnan(x), jnp.inf, value)
 
 
 def digamma(x: Array) -> Array:
-    return jax.jvp(lgamma, (x,), (jnp.ones_like(x),))[1]
+    """Return the slope of `lgamma`, which is log x for a huge x and NaN at the poles."""
+    _, slope = jax.jvp(_log_gamma_series, (x,), (jnp.ones_like(x),))
+    is_pole = (x <= 0) & (x == jnp.floor(x))
+    return jnp.where(is_pole, jnp.nan, jnp.where(x > 1e18, jnp.log(x), slope))
 
 
 FUNCTIONS: dict[str, Callable[[Pair], Pair]] = {"erf": erf, "erfc": erfc}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -41,28 +41,28 @@ def moved_numbers(
     return None if any((numbers < 0).any() for numbers in moved) else moved
 
 
-def places_of_updates(op: Op, indices: AnyArray) -> Iterator[tuple[int, int]]:
-    """The flat positions of each update of a scatter and of its target, by scattering it alone."""
+def places_of_updates(op: Op, indices: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat positions of the updates that a scatter makes, and those of their targets.
+
+    The transpose of the scatter fetches the number of each target. That is exact up to 2**24.
+    """
     target, _, updates = op.inputs
     layout, mode = op.params["dimension_numbers"], op.params["mode"]
+    numbers = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
 
-    def scatter(values: AnyArray) -> Array:
-        return lax.scatter_add(
-            jnp.zeros(target.shape, np.float32), indices, values, layout, mode=mode
-        )
+    def scatter(values: Array) -> Array:
+        return lax.scatter_add(jnp.zeros_like(numbers), indices, values, layout, mode=mode)
 
-    with jax.ensure_compile_time_eval():
-        places = jax.vmap(scatter)(
-            np.eye(updates.size, dtype=np.float32).reshape(-1, *updates.shape)
-        )
-    return zip(*np.nonzero(np.asarray(places).reshape(updates.size, -1)), strict=True)
+    with jax.core.eval_context():
+        _, fetch = jax.vjp(scatter, np.zeros(updates.shape, np.float32))
+        places = np.asarray(fetch(numbers)[0]).astype(int).ravel() - 1
+    return np.flatnonzero(places >= 0), places[places >= 0]
 
 
 def _broadcast(op: Op, x: np.ndarray) -> np.ndarray:
     shape, kept = op.params["shape"], op.params["broadcast_dimensions"]
-    return np.broadcast_to(
-        np.expand_dims(x, [i for i in range(len(shape)) if i not in kept]), shape
-    )
+    added = [i for i in range(len(shape)) if i not in kept]
+    return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
 def _take(op: Op, x: np.ndarray, index: np.ndarray) -> np.ndarray | None:

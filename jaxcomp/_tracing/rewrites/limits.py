@@ -109,11 +109,8 @@ class _Chains:
         elif (op.name in _CARRYING and any(poles)) or (op.name in _POWERS | {"div"} and poles[0]):
             self.poles[result] = max(poles) + 1
         is_linear = op.name in _CARRYING and not (op.name == "mul" and all(logs))
-        if (
-            (op.name in _LOGS and isinstance(op.inputs[0], Var))
-            or (is_linear and any(logs))
-            or (op.name == "div" and logs[0])
-        ):
+        is_log = op.name in _LOGS and isinstance(op.inputs[0], Var)
+        if is_log or (is_linear and any(logs)) or (op.name == "div" and logs[0]):
             self.logs[result] = max(poles + logs) + 1
         if op.name == "custom_jvp_call":  # such as a softmax
             return any(poles) and any(inner.name == "exp" for inner in op.bodies[0].walk())
@@ -125,12 +122,8 @@ class _Chains:
         if op.name == "div":
             return isinstance(op.inputs[1], Var)
         if op.name == "pow":
-            exponent = op.inputs[1]
-            return (
-                exponent in self.negated
-                if isinstance(exponent, Var)
-                else bool(np.any(exponent < 0))
-            )
+            power = op.inputs[1]
+            return power in self.negated if isinstance(power, Var) else bool(np.any(power < 0))
         return op.name == "rsqrt" or is_negative_power(op)
 
 
@@ -269,9 +262,8 @@ def _log_of_quotient(*parts: Array) -> Logarithm:
     if len(parts) > 1:
         rest = jnp.where(is_below(jnp.sign(parts[0]) * jnp.sign(parts[1]), 0), jnp.nan, rest)
     signs = np.array([1, -1], rest.dtype)
-    return Logarithm(
-        rest, [(s, jnp.where(x == 0, x, 1)) for s, x in zip(signs, parts, strict=False)]
-    )
+    terms = [(s, jnp.where(x == 0, x, 1)) for s, x in zip(signs, parts, strict=False)]
+    return Logarithm(rest, terms)
 
 
 def _combined_logarithms(op: Op, args: list[Array], logs: list[Logarithm]) -> Logarithm:
@@ -280,9 +272,8 @@ def _combined_logarithms(op: Op, args: list[Array], logs: list[Logarithm]) -> Lo
     if op.name == "select_n":
         rest = op.bind(args[0], *[log.rest for log in logs[1:]])[0]
         cases = enumerate(logs[1:])
-        return Logarithm(
-            rest, [(f, jnp.where(args[0] == i, b, 1)) for i, log in cases for f, b in log.terms]
-        )
+        terms = [(f, jnp.where(args[0] == i, b, 1)) for i, log in cases for f, b in log.terms]
+        return Logarithm(rest, terms)
     if op.name in ("add", "sub"):
         sign = 1 if op.name == "add" else -1
         terms = logs[0].terms + [(sign * factor, base) for factor, base in logs[1].terms]

@@ -7,7 +7,6 @@ ensemble each scalar is one contiguous row, which is the layout that vector unit
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias, TypeGuard
 
@@ -17,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._types import AnyArray
+from ..cost import terms_per_sum
 from ..interpreter import Interpreter, Results, is_inexact
 from ..jaxprs import Atom, Op, Program, Var, is_traced, trace
 from ..primitives import ELEMENTWISE, MOVEMENT
@@ -31,10 +31,7 @@ class Parts:
     """A small array held as a NumPy array of separate scalars."""
 
     def __init__(self, scalars: Sequence[ArrayLike], shape: tuple[int, ...]) -> None:
-        self.items = np.empty(len(scalars), object)
-        for index, scalar in enumerate(scalars):
-            self.items[index] = scalar
-        self.items = self.items.reshape(shape)
+        self.items = np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
 _Value: TypeAlias = AnyArray | Parts
@@ -64,7 +61,7 @@ def _work(op: Op) -> int:
     if op.name not in _RULES or op.name in NUMPY or not _is_small(op):
         return 0
     if op.name == "dot_general":
-        return op.outputs[0].size * _depth(op)
+        return op.outputs[0].size * terms_per_sum(op)
     return op.inputs[0].size if op.name in REDUCTIONS else op.inputs[-1].size
 
 
@@ -129,8 +126,7 @@ def _whole(value: _Value, dtype: np.dtype) -> AnyArray:
 
 def _elementwise(op: Op, *args: _Value) -> Parts:
     columns = [np.broadcast_to(_items(x), op.outputs[0].shape).flat for x in args]
-    changed = {name: None for name in ("sharding", "out_sharding") if name in op.params}
-    scalars = [op.bind(*row, **changed)[0] for row in zip(*columns, strict=True)]
+    scalars = [op.bind_elements(*row) for row in zip(*columns, strict=True)]
     return Parts(scalars, op.outputs[0].shape)
 
 
@@ -152,7 +148,7 @@ def _scatter(op: Op, target: _Value, indices: _Value, updates: _Value) -> Parts 
     if not _is_known(indices):
         return None
     result, updates = _items(target).copy(), _items(updates)
-    for source, cell in places_of_updates(op, indices):
+    for source, cell in zip(*places_of_updates(op, indices), strict=True):
         at = np.unravel_index(cell, result.shape)
         result[at] = _SCATTERS[op.name](result[at], updates.flat[source])
     return Parts(list(result.flat), result.shape)
@@ -164,19 +160,13 @@ def _reduce(op: Op, x: _Value) -> Parts:
     return Parts([functools.reduce(REDUCTIONS[op.name], row) for row in rows], shape)
 
 
-def _depth(op: Op) -> int:
-    """The number of terms in each sum of a `dot_general`."""
-    (axes, _), _ = op.params["dimension_numbers"]
-    return math.prod(op.inputs[0].shape[axis] for axis in axes)
-
-
 def _dot(op: Op, a: _Value, b: _Value) -> Parts | None:
     contracted, batch = op.params["dimension_numbers"]
     dtypes = {atom.dtype for atom in (*op.inputs, *op.outputs)}
     if batch[0] or len(dtypes) > 1 or not is_inexact(op.outputs[0]):
         return None
     rows, columns = (
-        np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(-1, _depth(op))
+        np.moveaxis(_items(x), axes, range(-len(axes), 0)).reshape(-1, terms_per_sum(op))
         for x, axes in zip((a, b), contracted, strict=True)
     )
     sums = [functools.reduce(lax.add, map(lax.mul, u, v)) for u in rows for v in columns]

@@ -31,10 +31,8 @@ from .tape import (
 )
 
 
-def _chain(at: Order, a: Operand, slope: Series) -> Term:
+def _chain(at: Order, a: Series, slope: Series) -> Term:
     """Term k of the u for which `u' = slope a'`."""
-    if not isinstance(a, Series):
-        return None
     return total(at.cauchy(a, slope, lambda fraction: fraction), times(at(a), slope.head))
 
 

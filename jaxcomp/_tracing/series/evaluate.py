@@ -95,9 +95,8 @@ class _Expansion(Interpreter[_Value]):
             return control_flow.RULES[op.name](self.expand, op, args)
         if op.name in _FORMULAS and op.params.get("unique_indices", True):
             formula = functools.partial(_FORMULAS[op.name], op)
-            return _with_heads(
-                op, args, control_flow.call(self.expand, lambda *xs: [formula(*xs)], *args)
-            )
+            results = control_flow.call(self.expand, lambda *xs: [formula(*xs)], *args)
+            return _with_heads(op, args, results)
         if op.name == "custom_jvp_call" and _is_log_add_exp(op):
             return elementary.log_add_exp(op, *map(held_if_infinite, args))
         return _with_heads(op, args, self.expand(op.bodies[0], args)) if op.bodies else None

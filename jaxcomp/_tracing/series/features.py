@@ -29,9 +29,8 @@ def may_hide_features(program: Program) -> bool:
             continue
         if _contains(op, _PIECEWISE) or (reads(op.inputs, on_time) and _contains(op, _SATURATING)):
             return True
-        if op.name == "cosh" or (
-            _contains(op, _EXPONENTIAL) and (op.bodies or reads(op.inputs, curved))
-        ):
+        is_bell = _contains(op, _EXPONENTIAL) and (op.bodies or reads(op.inputs, curved))
+        if is_bell or op.name == "cosh":
             return True
         if reads(op.inputs, curved) or op.name in _CURVING or (op.name in BILINEAR and count == 2):
             curved.update(op.outputs)

@@ -40,10 +40,8 @@ def square_root(a: Series) -> Series:
     def make() -> Series:
         at_zero = a.head == 0  # where a plain root has a NaN for its derivative
         head = jnp.where(at_zero, 0, lax.sqrt(jnp.where(at_zero, 1, a.head)))
-        reciprocal = _reciprocal_or_zero(a, 2 * head)
-        u: Series = derived(
-            [a], head, lambda at: times(minus(at(a), at.cauchy(u, u)), reciprocal())
-        )
+        scale = _reciprocal_or_zero(a, 2 * head)
+        u: Series = derived([a], head, lambda at: times(minus(at(a), at.cauchy(u, u)), scale()))
         return u
 
     return a.relative("sqrt", make)

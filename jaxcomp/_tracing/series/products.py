@@ -28,9 +28,8 @@ def _cumprod(op: Op, x: Array) -> Array:
 def _scatter_mul(op: Op, x: Array, indices: Array, factors: Array) -> Array:
     """For indices that are known to be unique."""
     layout, mode = op.params["dimension_numbers"], op.params["mode"]
-    return x * lax.scatter(
-        jnp.ones_like(x), indices, factors, layout, unique_indices=True, mode=mode
-    )
+    ones = jnp.ones_like(x)
+    return x * lax.scatter(ones, indices, factors, layout, unique_indices=True, mode=mode)
 
 
 FORMULAS: dict[str, Formula] = {

@@ -50,6 +50,7 @@ class Series:
 
 
 Operand: TypeAlias = Array | Series  # a value of an expanded program
+_Operand = TypeVar("_Operand", bound=Operand)
 
 
 class Order(abc.ABC):
@@ -113,19 +114,15 @@ def affine(a: Series, factor: float, head: Array) -> Series:
     return result
 
 
-@overload
-def held_if_infinite(a: Series) -> Series: ...
-@overload
-def held_if_infinite(a: Operand) -> Operand: ...
-def held_if_infinite(a: Operand) -> Operand:
-    """The same, but constant where it is infinite: its other terms are then infinite or NaN."""
+def held_if_infinite(a: _Operand) -> _Operand:
+    """Make a series constant where its head is infinite, and its other terms are ∞ or NaN."""
     if not isinstance(a, Series):
         return a
 
     def term(at: Order) -> Term:
         return None if (x := at(a)) is None else jnp.where(jnp.abs(a.head) == jnp.inf, 0, x)
 
-    return a.relative("held", lambda: derived([a], a.head, term))
+    return cast(_Operand, a.relative("held", lambda: derived([a], a.head, term)))
 
 
 def several(

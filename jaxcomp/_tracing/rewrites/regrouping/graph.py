@@ -160,10 +160,8 @@ def _under_roots(program: Program) -> set[Op]:
     roots = [op for op in program.ops if op.name in ("sqrt", "pow")]
     safe = never_negative(program) if roots else set()
     # The real part of an `abs` is never negative, so it needs no such care.
-    sizes = {
-        op.outputs[0] for op in program.ops if op.name == "abs" and op.inputs[0].dtype.kind == "f"
-    }
-    bases = safe - sizes
+    sizes = (op for op in program.ops if op.name == "abs" and op.inputs[0].dtype.kind == "f")
+    bases = safe - {op.outputs[0] for op in sizes}
     kept = {op for op in roots if is_among(op.inputs[0], bases)}
     wanted = {op.inputs[0] for op in kept}
     for op in reversed(program.ops):

@@ -111,8 +111,7 @@ def _elementwise(group: list[Node], values: _Values) -> Array:
     operands = list(map(values.take, columns))
     if op.name == "pow" and isinstance(operands[1], np.ndarray) and len(set(operands[1])) == 1:
         operands[1] = np.array(operands[1][0])  # rules do better by one known exponent
-    changed = {name: None for name in ("sharding", "out_sharding") if name in op.params}
-    return op.bind(*operands, **changed)[0]
+    return op.bind_elements(*operands)
 
 
 def _sums(group: list[Node], values: _Values) -> Array:

@@ -57,7 +57,7 @@ def find_switches(program: Program) -> dict[Op, Switch]:
     jumps = {op for op in moving if _is_landed_on(op, flow)}
     held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
     return {
-        op: Switch(flow.repeats[op] + op.outputs[0].shape, reads(op.inputs, on_state))
+        op: Switch(flow.stacked_shape(op), reads(op.inputs, on_state))
         for op in moving
         if op in held or not reads(op.inputs, on_state)
     }
@@ -68,9 +68,7 @@ def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch
     moving = moved_by(state, flow)
     found = (op for op in flow.ops if is_switch(op, flow.programs[op]) and reads(op.inputs, moving))
     ours = bookkeeping(program)
-    return {
-        op: Switch(flow.repeats[op] + op.outputs[0].shape, True) for op in found if op not in ours
-    }
+    return {op: Switch(flow.stacked_shape(op), True) for op in found if op not in ours}
 
 
 def is_smooth(op: Op) -> bool:
@@ -113,7 +111,7 @@ def _compares(op: Op) -> bool:
 
 
 def _is_landed_on(op: Op, flow: Flow) -> bool:
-    is_few = math.prod(flow.repeats[op]) * op.outputs[0].size <= _FEW
+    is_few = math.prod(flow.stacked_shape(op)) <= _FEW
     return (is_few and _compares(op)) or may_jump(op, flow)
 
 

@@ -29,6 +29,10 @@ class Flow:
     def upstream(self, sinks: Iterable[Atom], enters: Callable[[Var], bool]) -> set[Var]:
         return _reach(sinks, self._previous, enters)
 
+    def stacked_shape(self, op: Op) -> tuple[int, ...]:
+        """Return the lengths of the loops around an operation, then the shape of its result."""
+        return self.repeats[op] + op.outputs[0].shape
+
     def is_used(self, var: Var) -> bool:
         outputs = self.programs[self.makers[var]].outputs
         return bool(self._next[var]) or any(var is atom for atom in outputs)

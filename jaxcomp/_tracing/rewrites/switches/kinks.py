@@ -22,9 +22,7 @@ def crosses_kink(field: Field, t: Array, y: Array, tau: Array, y_next: Array) ->
     function, kinks = field.function, _kinks_of(field.function)
 
     def outcomes_at(point: tuple[Array, Array]) -> Array:
-        return function.map(
-            lambda *args: outcomes(function.program, kinks, args), *point, field.modes
-        )
+        return function.map(lambda *xs: outcomes(function.program, kinks, xs), *point, field.modes)
 
     before, after = lax.map(outcomes_at, (jnp.stack([t, t + tau]), jnp.stack([y, y_next])))
     return jnp.any((before != after) & ~jnp.isnan(before), axis=0)

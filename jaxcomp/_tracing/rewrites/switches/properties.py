@@ -27,10 +27,8 @@ def is_defined_everywhere(program: Program) -> bool:
     """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
     flow = Flow(program)
     moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
-    relevant = (
-        op for op in flow.ops if reads(op.inputs, moving) and any(map(is_inexact, op.outputs))
-    )
-    return all(is_total(op, moving) for op in relevant)
+    moved = (op for op in flow.ops if reads(op.inputs, moving))
+    return all(is_total(op, moving) for op in moved if any(map(is_inexact, op.outputs)))
 
 
 def is_total(op: Op, moving: set[Var]) -> bool:

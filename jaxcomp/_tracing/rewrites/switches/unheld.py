@@ -19,10 +19,9 @@ def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
     """The jumps that move with the marked inputs, in closed operations or at a NaN."""
     flow = Flow(program)
     moving = moved_by(itertools.compress(program.inputs, marked), flow)
-    closed = (
-        op for op in flow.ops if op.bodies and op.name not in KINDS and reads(op.inputs, moving)
-    )
-    return [jump for op in closed for jump in _jumps_inside(op)] + _nan_tests(flow, moving)
+    closed = (op for op in flow.ops if op.bodies and op.name not in KINDS)
+    inside = [jump for op in closed if reads(op.inputs, moving) for jump in _jumps_inside(op)]
+    return inside + _nan_tests(flow, moving)
 
 
 def _nan_tests(flow: Flow, moving: set[Var]) -> list[Op]:
