@@ -82,7 +82,7 @@ class _Splitter(Interpreter[_Value]):
         return x.shape[-1:] in ((), (1,), (self.lanes,)) and math.prod(x.shape[:-1]) <= _MAX_ROWS
 
     def _as_carried(self, x: _Value) -> _Value:
-        """By its shape alone, since branches and the turns of a loop must agree on the form."""
+        """By its shape alone, since branches and the iterations of a loop must agree on the form."""
         if isinstance(x, _Rows):
             return x if x.items.size <= _MAX_CARRIED_ROWS else _whole(x)
         return _of_items(_items(x), self.lanes) if self._splits(x, _MAX_CARRIED_ROWS) else x
@@ -94,11 +94,11 @@ class _Splitter(Interpreter[_Value]):
             args = [*fixed, *map(self._as_carried, carry), *map(_whole, xs)]
             results = CONTROL_FLOW["scan"](self, op, args)
             return [*results[:count], *map(_joined, results[count:])]
-        turns = {}
+        iterations = {}
         for k in range(length)[:: -1 if op.params["reverse"] else 1]:
             results = self.run(body, [*fixed, *carry, *(self._part(x, k) for x in xs)])
-            carry, turns[k] = results[:count], results[count:]
-        columns = zip(*(turns[k] for k in range(length)), strict=True)
+            carry, iterations[k] = results[:count], results[count:]
+        columns = zip(*(iterations[k] for k in range(length)), strict=True)
         return [*carry, *map(self._stacked, columns)]
 
     def _part(self, x: _Value, k: int) -> _Value:

@@ -47,7 +47,7 @@ def is_below(a: ArrayLike, b: ArrayLike) -> Array:
     return lax.stop_gradient(jnp.asarray(a)) < b
 
 
-def bookkeeping(program: Program) -> set[Op]:
+def internal_comparisons(program: Program) -> set[Op]:
     """The comparisons that `is_below` made."""
     frozen = downstream(program, lambda op: op.name == "stop_gradient", through=())
     return {op for op in program.ops if op.name == "lt" and reads(op.inputs[:1], frozen)}

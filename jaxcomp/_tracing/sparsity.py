@@ -45,7 +45,7 @@ class _Value(NamedTuple):
         return np.arange(self.size, dtype=np.int32).reshape(self.shape)
 
 
-Rule: TypeAlias = Callable[[Op, list[_Value]], Sequence[Pattern | None] | None]
+_Rule: TypeAlias = Callable[[Op, list[_Value]], Sequence[Pattern | None] | None]
 
 
 class _DenseError(Exception):
@@ -263,7 +263,7 @@ def _convolution(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
     return [_union(found)]
 
 
-def _along(axes_of: Callable[[Op, Var], Sequence[int]]) -> Rule:
+def _along(axes_of: Callable[[Op, Var], Sequence[int]]) -> _Rule:
     """Each result depends on all elements along some axes."""
 
     def rule(op: Op, args: list[_Value]) -> list[Pattern | None]:
@@ -274,7 +274,7 @@ def _along(axes_of: Callable[[Op, Var], Sequence[int]]) -> Rule:
     return rule
 
 
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, _Rule] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(MOVEMENT, _move),
     **dict.fromkeys(_SCATTERS, _scatter),

@@ -69,7 +69,7 @@ def _sine(x: Array, shift: float) -> Array:
     return r + r * square * _polynomial(_SINE[x.dtype.itemsize], square)
 
 
-def _within_reach(x: Array) -> Array:
+def _reduced_angle(x: Array) -> Array:
     """The same angles, with whole turns taken off the rare large ones by the C library."""
     limit = _MAX_ANGLE[x.dtype.itemsize]
 
@@ -164,8 +164,8 @@ OF_MODEST_ANGLES = {
 }
 
 RULES: dict[str, Rule[Array]] = {
-    "sin": _rule(lambda x: _sine(_within_reach(x), 0.0), (jnp.float32, jnp.float64)),
-    "cos": _rule(lambda x: _sine(_within_reach(x), 0.5), (jnp.float32, jnp.float64)),
+    "sin": _rule(lambda x: _sine(_reduced_angle(x), 0.0), (jnp.float32, jnp.float64)),
+    "cos": _rule(lambda x: _sine(_reduced_angle(x), 0.5), (jnp.float32, jnp.float64)),
     "exp": _rule(_exp),
     "expm1": _rule(_expm1),
     "tanh": _rule(_tanh, most=_MAX_TANH),

@@ -138,8 +138,8 @@ class Translator(Writer):
         (start, count), (body,), length = op.loop_counts, op.bodies, op.params["length"]
         carry = [self._writable(x, free) for x in args[start : start + count]]
         stacks = list(map(self.blank, op.outputs[count:]))
-        for (turn,) in self.each([length], MAX_UNROLLED_SCAN):
-            k = turn * -1 + (length - 1) if op.params["reverse"] else turn
+        for (iteration,) in self.each([length], MAX_UNROLLED_SCAN):
+            k = iteration * -1 + (length - 1) if op.params["reverse"] else iteration
             rows = [self._row(x, k) for x in args[start + count :]]
             results = self.run(body, [*args[:start], *carry, *rows], _buffers(carry))
             for stack, row in zip(stacks, results[count:], strict=True):

@@ -1,4 +1,4 @@
-"""The exponential and its relatives: circular and hyperbolic functions, and the logistic.
+"""The exponential and its _cache: circular and hyperbolic functions, and the logistic.
 
 No formula subtracts to get an imaginary part, so a tiny one keeps its relative accuracy.
 """
@@ -13,11 +13,11 @@ from jax import Array
 from .pair import Pair, analytic
 
 # Only a wild step turns further. The bound spares the CPU's sine its slow path for huge angles.
-_MAX_TURN = 1e4
+_MAX_ANGLE = 1e4
 
 
 def cis(angle: Array) -> Pair:
-    angle = jnp.maximum(jnp.minimum(angle, _MAX_TURN), -_MAX_TURN)
+    angle = jnp.maximum(jnp.minimum(angle, _MAX_ANGLE), -_MAX_ANGLE)
     return Pair(jnp.cos(angle), jnp.sin(angle))
 
 

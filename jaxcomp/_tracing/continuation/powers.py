@@ -120,8 +120,8 @@ def _real_power(z: Pair, p: Array) -> Pair:
 @_real_power.defjvp
 def _real_power_jvp(primals: tuple[Pair, Array], tangents: tuple[Pair, Array]) -> tuple[Pair, Pair]:
     (z, p), (dz, dp) = primals, tangents
-    w, vertical = _real_power(z, p), z.is_zero() & (p < 1)
-    slope = _real_power(where(vertical, 1, z), p - 1) * jnp.where(vertical, 0, p)
+    w, is_singular = _real_power(z, p), z.is_zero() & (p < 1)
+    slope = _real_power(where(is_singular, 1, z), p - 1) * jnp.where(is_singular, 0, p)
     return w, dz * slope + w * _log_of_size(z) * dp
 
 

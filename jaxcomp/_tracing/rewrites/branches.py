@@ -20,13 +20,13 @@ from ..primitives import ELEMENTWISE, LINEAR, has_poles, names_where
 _SINGULAR = names_where(lambda facts: facts.infinite_slope_at or facts.overflows)
 
 
-def with_silent_branches(program: Program) -> Program:
-    return _Gated().rewrite(program) if _has_gates(program) else program
+def with_masked_branches(program: Program) -> Program:
+    return _Masked().rewrite(program) if _needs_masks(program) else program
 
 
-def _has_gates(program: Program) -> bool:
+def _needs_masks(program: Program) -> bool:
     inner = (body for op in program.ops if op.name in CONTROL_FLOW for body in op.bodies)
-    return bool(_discardable(program)) or any(map(_has_gates, inner))
+    return bool(_discardable(program)) or any(map(_needs_masks, inner))
 
 
 def _may_be_singular(op: Op) -> bool:
@@ -91,13 +91,13 @@ def _is_linear(op: Op) -> bool:
     return op.name in LINEAR or (op.name == "mul" and sum(map(_varies, op.inputs)) == 1)
 
 
-class _Gated(Interpreter[Array]):
+class _Masked(Interpreter[Array]):
     def __init__(self) -> None:
         super().__init__()
         self.used: dict[Op, Array] = {}
 
     def enters(self, op: Op) -> bool:
-        return any(map(_has_gates, op.bodies))
+        return any(map(_needs_masks, op.bodies))
 
     def run(self, program: Program, args: Sequence[Array]) -> list[Array]:
         self.used |= _where_used(program, args)

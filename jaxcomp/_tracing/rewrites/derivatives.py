@@ -16,7 +16,7 @@ from ..custom import JvpRule, Linearisation, Operation, chosen, pushforward, res
 from ..interpreter import CONTROL_FLOW, Interpreter, Results, Rule, evaluate
 from ..jaxprs import Op, Program, trace
 from ..layout import Layout
-from .branches import with_silent_branches
+from .branches import with_masked_branches
 from .limits import is_x_log_y, with_limits
 
 # A while loop is reversed through its whole Jacobian, which takes one tangent for each input.
@@ -32,7 +32,7 @@ def prepare_for_derivatives(program: Program) -> Program:
     """The same values, with finite derivatives where they have a limit, in forward and reverse."""
     if program in _PREPARED:
         return program
-    program = with_silent_branches(with_limits(program))
+    program = with_masked_branches(with_limits(program))
     if any(op.name in _RULES for op in program.walk()):
         program = Interpreter(_RULES).rewrite(program)
     _PREPARED.add(program)

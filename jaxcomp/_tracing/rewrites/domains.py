@@ -23,7 +23,7 @@ from ..jaxprs import Atom, Op, Program, Var, trace
 from ..primitives import DOMAINS, ELEMENTWISE, MOVEMENT, Domain, has_poles, names
 from .limits import is_x_log_y
 
-_HAIR = 3.0  # in tolerances
+_SLACK = 3.0  # in tolerances
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOGS = names("log log2")
 _SUMS = names("add div mul neg sub")
@@ -79,7 +79,7 @@ def _operand(op: Op) -> Atom:
 def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]:
     """Each component moves by a different amount, so that a difference of two moves too."""
     size = sum(y.size for y in pieces)
-    weights = (_HAIR * (1 + np.arange(size) * _GOLDEN % 1)).astype(rtol.dtype)
+    weights = (_SLACK * (1 + np.arange(size) * _GOLDEN % 1)).astype(rtol.dtype)
     if pieces[0].ndim:
         return [y + weights * (atol + rtol * _size(y)) for y in pieces]
     return [y + weights[i] * (atol[i % len(atol)] + rtol * _size(y)) for i, y in enumerate(pieces)]
@@ -118,14 +118,14 @@ class _Tolerant(Interpreter[Array]):
         else:
             edge, back, is_outside = low, low - x if low else -x, is_below(x, low)
         # The factor allows for round-off beside a pole, where the operand dwarfs the nearby one.
-        is_hair = is_outside & is_below(0.9 * jnp.abs(back), _size(self.nearby[op] - x))
+        is_within_slack = is_outside & is_below(0.9 * jnp.abs(back), _size(self.nearby[op] - x))
         stays = is_closed and _operand(op) not in self.after_pole
         if exponent is not None:
-            is_hair &= exponent != lax.round(exponent)
+            is_within_slack &= exponent != lax.round(exponent)
             back = back * is_below(exponent, 0) if stays else back
         elif stays:
-            return jnp.where(is_hair, edge, x)
-        return jnp.where(is_hair, edge + back if low else back, x)
+            return jnp.where(is_within_slack, edge, x)
+        return jnp.where(is_within_slack, edge + back if low else back, x)
 
     def _factor(self, atom: Atom, x: Array, other: Array) -> Array:
         """So that c log c is 0 once c has underflowed."""

@@ -80,7 +80,7 @@ def square(a: Series) -> Series:
     def term(at: Order) -> Term:
         return total(at.cauchy(a, a), times(times(at(a), a.head), 2))
 
-    return a.relative("square", lambda: derived([a], a.head * a.head, term))
+    return a.cached("square", lambda: derived([a], a.head * a.head, term))
 
 
 def divide(a: Operand | float, b: Operand) -> Series:
@@ -110,7 +110,7 @@ def positive_power(a: Series, n: int) -> Series:
     if n == 1:
         return a
     if n % 2:
-        return a.relative(n, lambda: multiply(positive_power(a, n - 1), a))
+        return a.cached(n, lambda: multiply(positive_power(a, n - 1), a))
     return square(positive_power(a, n // 2))
 
 

@@ -21,10 +21,10 @@ from .tape import (
     Series,
     Term,
     affine,
+    constant_if_infinite,
     derived,
     first_series,
     head_of,
-    held_if_infinite,
     minus,
     times,
     total,
@@ -45,7 +45,7 @@ def with_slope(a: Series, head: Array, slope_of: Callable[[Series], Series]) -> 
 
 def with_inverse_slope(a: Series, head: Array, divisor: Series) -> Series:
     """The u for which `divisor u' = a'`."""
-    divisor, reciprocal = held_if_infinite(divisor), 1 / divisor.head
+    divisor, reciprocal = constant_if_infinite(divisor), 1 / divisor.head
 
     def term(at: Order) -> Term:
         return times(minus(at(a), at.cauchy(u, divisor, lambda fraction: fraction)), reciprocal)
@@ -55,11 +55,11 @@ def with_inverse_slope(a: Series, head: Array, divisor: Series) -> Series:
 
 
 def exp(a: Series) -> Series:
-    return a.relative("exp", lambda: with_slope(a, lax.exp(a.head), lambda u: u))
+    return a.cached("exp", lambda: with_slope(a, lax.exp(a.head), lambda u: u))
 
 
 def log(a: Series) -> Series:
-    return a.relative("log", lambda: with_inverse_slope(a, lax.log(a.head), a))
+    return a.cached("log", lambda: with_inverse_slope(a, lax.log(a.head), a))
 
 
 def logistic(a: Series) -> Series:
@@ -77,11 +77,11 @@ def _sine_and_cosine(a: Series, hyperbolic: bool) -> tuple[Series, Series]:
         cosine: Series = derived([a], even(a.head), lambda at: times(_chain(at, a, sine), sign))
         return sine, cosine
 
-    return a.relative(odd, make)
+    return a.cached(odd, make)
 
 
 def _gaussian(a: Series, sign: int) -> Series:
-    return exp(held_if_infinite(scaled(square(a), sign)))
+    return exp(constant_if_infinite(scaled(square(a), sign)))
 
 
 def _cosine_of_arc(a: Series) -> Series:

@@ -16,7 +16,7 @@ from ..interpreter import Interpreter, Results, Rule, UnsupportedOperationError,
 from ..jaxprs import Op, Program
 from ..primitives import ELEMENTWISE, absorbs_infinity
 from . import algebra, control_flow, elementary, piecewise, products, solves
-from .tape import Operand, Series, affine, head_of, held_if_infinite
+from .tape import Operand, Series, affine, constant_if_infinite, head_of
 
 RULES: dict[str, Rule[Operand]] = {**algebra.RULES, **elementary.RULES, **piecewise.RULES}
 RULES["triangular_solve"] = solves.triangular_solve
@@ -88,7 +88,7 @@ class _Expansion(Interpreter[_Value]):
     def _by_rule(self, op: Op, args: list[Operand]) -> Results[_Value] | None:
         if absorbs_infinity(op):
             first = int(op.name == "div")
-            args = [*args[:first], *map(held_if_infinite, args[first:])]
+            args = [*args[:first], *map(constant_if_infinite, args[first:])]
         if op.name in self.rules:
             return self.rules[op.name](op, *args)
         if op.name in control_flow.RULES:
@@ -98,7 +98,7 @@ class _Expansion(Interpreter[_Value]):
             results = control_flow.call(self.expand, lambda *xs: [formula(*xs)], *args)
             return _with_heads(op, args, results)
         if op.name == "custom_jvp_call" and _is_log_add_exp(op):
-            return elementary.log_add_exp(op, *map(held_if_infinite, args))
+            return elementary.log_add_exp(op, *map(constant_if_infinite, args))
         return _with_heads(op, args, self.expand(op.bodies[0], args)) if op.bodies else None
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..dataflow import bookkeeping, is_among, reads, sliced
+from ..dataflow import internal_comparisons, is_among, reads, sliced
 from ..interpreter import dependents, is_inexact
 from ..jaxprs import Op, Program, Var
 from ..primitives import BILINEAR, ORDERINGS, STEPWISE, names
@@ -23,7 +23,7 @@ def may_hide_features(program: Program) -> bool:
     on_time = dependents(program, [i == 0 for i in inputs], floats_only=True)
     varying = dependents(program, [i <= len(program.outputs) for i in inputs], floats_only=True)
     curved: set[Var] = set()
-    for op in sliced(program, program.outputs, stop_at=bookkeeping(program)).ops:
+    for op in sliced(program, program.outputs, stop_at=internal_comparisons(program)).ops:
         count = sum(is_among(atom, varying) for atom in op.inputs)
         if not count:
             continue

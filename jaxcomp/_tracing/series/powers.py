@@ -44,7 +44,7 @@ def square_root(a: Series) -> Series:
         u: Series = derived([a], head, lambda at: times(minus(at(a), at.cauchy(u, u)), scale()))
         return u
 
-    return a.relative("sqrt", make)
+    return a.cached("sqrt", make)
 
 
 def power(a: Series, exponent: Factor, head: Array) -> Operand:

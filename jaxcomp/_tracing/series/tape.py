@@ -32,7 +32,7 @@ class Series:
         self.head = jnp.asarray(head)
         self.recurrence = recurrence
         self.terms: list[Term] = [self.head]  # those that have been written out so far
-        self.relatives: dict[Hashable, Any] = {}  # functions of it that several rules need
+        self._cache: dict[Hashable, Any] = {}  # functions of it that several rules need
         # But for its head it is `factor * base`, so Cauchy sums can read the base's terms instead.
         self.base, self.factor = self, 1.0
         self.tape = tape  # every series, each after those whose current term it needs
@@ -43,10 +43,10 @@ class Series:
         term, shape = self.recurrence(at), self.head.shape
         return term if term is None or term.shape == shape else jnp.broadcast_to(term, shape)
 
-    def relative(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        if key not in self.relatives:
-            self.relatives[key] = make()
-        return self.relatives[key]
+    def cached(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
 
 Operand: TypeAlias = Array | Series  # a value of an expanded program
@@ -114,7 +114,7 @@ def affine(a: Series, factor: float, head: Array) -> Series:
     return result
 
 
-def held_if_infinite(a: _Operand) -> _Operand:
+def constant_if_infinite(a: _Operand) -> _Operand:
     """Make a series constant where its head is infinite, and its other terms are ∞ or NaN."""
     if not isinstance(a, Series):
         return a
@@ -122,7 +122,7 @@ def held_if_infinite(a: _Operand) -> _Operand:
     def term(at: Order) -> Term:
         return None if (x := at(a)) is None else jnp.where(jnp.abs(a.head) == jnp.inf, 0, x)
 
-    return cast(_Operand, a.relative("held", lambda: derived([a], a.head, term)))
+    return cast(_Operand, a.cached("held", lambda: derived([a], a.head, term)))
 
 
 def several(

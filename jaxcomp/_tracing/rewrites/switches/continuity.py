@@ -16,7 +16,7 @@ from ...jaxprs import Atom, Op, Program, Var
 from ...primitives import ELEMENTWISE, ORDERINGS, names
 
 # A float is that number in every element. An int names an expression, so equal ints are equal.
-Term = float | int
+Symbol = float | int
 
 _CONTINUOUS: dict[str, Callable[..., float]] = {
     **{f: getattr(np, f) for f in names("add abs cos exp expm1 log log1p sin sqrt square tanh")},
@@ -42,28 +42,30 @@ def is_continuous_across(switch: Op, program: Program) -> bool:
     return len({symbols.exits(program, generic, switch, outcome) for outcome in outcomes}) == 1
 
 
-def expressions(program: Program) -> dict[Var, Term]:
+def expressions(program: Program) -> dict[Var, Symbol]:
     """Values that are computed in the same way get the same term."""
     return _Symbols().evaluate(program)
 
 
-def _same(a: Term, b: Term) -> bool:
+def _same(a: Symbol, b: Symbol) -> bool:
     return type(a) is type(b) and a == b
 
 
 class _Symbols:
     def __init__(self) -> None:
         self.names: dict[Hashable, int] = {}
-        self.equal: dict[Term, Term] = {}  # assumed, element by element
+        self.equal: dict[Symbol, Symbol] = {}  # assumed, element by element
 
-    def evaluate(self, program: Program) -> dict[Var, Term]:
-        terms: dict[Var, Term] = {var: self._name(var) for var in program.inputs}
+    def evaluate(self, program: Program) -> dict[Var, Symbol]:
+        terms: dict[Var, Symbol] = {var: self._name(var) for var in program.inputs}
         for op in program.ops:
             args = [self.read(terms, atom) for atom in op.inputs]
             terms |= {var: self._result(op, i, args) for i, var in enumerate(op.outputs)}
         return terms
 
-    def exits(self, program: Program, generic: dict[Var, Term], switch: Op, outcome: float) -> str:
+    def exits(
+        self, program: Program, generic: dict[Var, Symbol], switch: Op, outcome: float
+    ) -> str:
         """All that leaves the elementwise operations, in an element that lies on the switch."""
         terms, leaving = dict(generic), []
         for op in program.ops:
@@ -77,13 +79,13 @@ class _Symbols:
                 leaving += args
         return repr([*leaving, *(self.read(terms, atom) for atom in program.outputs)])
 
-    def read(self, terms: dict[Var, Term], atom: Atom) -> Term:
+    def read(self, terms: dict[Var, Symbol], atom: Atom) -> Symbol:
         if isinstance(atom, Var):
             return terms[atom]
         is_number = isinstance(atom, np.ndarray) and atom.size == 1 and atom.dtype.kind in "biuf"
         return float(atom.item()) if is_number else self._name(id(atom))
 
-    def _result(self, op: Op, position: int, args: list[Term]) -> Term:
+    def _result(self, op: Op, position: int, args: list[Symbol]) -> Symbol:
         if op.name == "broadcast_in_dim" and (type(args[0]) is float or not op.inputs[0].ndim):
             return args[0]
         if op.name in ELEMENTWISE:
@@ -97,7 +99,7 @@ class _Symbols:
         return self.names.setdefault(expression, len(self.names))
 
 
-def _simplified(op: Op, args: list[Term]) -> Term | None:
+def _simplified(op: Op, args: list[Symbol]) -> Symbol | None:
     known = [x for x in args if type(x) is float]
     if op.name == "select_n":
         if type(args[0]) is float:
@@ -115,7 +117,7 @@ def _simplified(op: Op, args: list[Term]) -> Term | None:
     return _by_identity(op.name, *args) if len(args) == 2 else None
 
 
-def _by_identity(name: str, a: Term, b: Term) -> Term | None:
+def _by_identity(name: str, a: Symbol, b: Symbol) -> Symbol | None:
     if name in ("add", "mul") and type(a) is float:
         a, b = b, a
     if _same(b, 0.0) and name in ("add", "sub") or _same(b, 1.0) and name in ("mul", "div"):

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...continuation.signs import reads_only_sign
-from ...dataflow import bookkeeping, is_among, reads
+from ...dataflow import internal_comparisons, is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...layout import is_complex
 from ...primitives import STEPWISE, names
 from .continuity import is_continuous_across
-from .flow import Flow
-from .kinds import JUMPS, KINDS, ORDERS
+from .dependencies import DataFlow
+from .kinds import JUMPS, KINDS, SORTS
 
 # JAX functions whose switches choose between formulas for one smooth function.
 _SMOOTH_FUNCTIONS = names("""
@@ -47,7 +47,7 @@ class Switch(NamedTuple):
 
 def find_switches(program: Program) -> dict[Op, Switch]:
     """In a program of `(t, y, *params)`."""
-    flow = Flow(program)
+    flow = DataFlow(program)
     candidates = [op for op in flow.ops if is_switch(op, flow.programs[op])]
     if not candidates:
         return {}
@@ -64,10 +64,10 @@ def find_switches(program: Program) -> dict[Op, Switch]:
 
 
 def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch]:
-    flow = Flow(program)
+    flow = DataFlow(program)
     moving = moved_by(state, flow)
     found = (op for op in flow.ops if is_switch(op, flow.programs[op]) and reads(op.inputs, moving))
-    ours = bookkeeping(program)
+    ours = internal_comparisons(program)
     return {op: Switch(flow.stacked_shape(op), True) for op in found if op not in ours}
 
 
@@ -89,7 +89,7 @@ def is_switch(op: Op, program: Program) -> bool:
     return op.name != "searchsorted" or op.inputs[0].ndim == 1
 
 
-def moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
+def moved_by(sources: Iterable[Var], flow: DataFlow) -> set[Var]:
     """The values that change with the sources while every switch is held."""
 
     def moves(var: Var) -> bool:
@@ -100,8 +100,8 @@ def moved_by(sources: Iterable[Var], flow: Flow) -> set[Var]:
     return flow.downstream(sources, moves)
 
 
-def may_jump(op: Op, flow: Flow) -> bool:
-    if op.name in ORDERS:
+def may_jump(op: Op, flow: DataFlow) -> bool:
+    if op.name in SORTS:
         return any(map(flow.is_used, op.outputs[1:]))
     return _compares(op) and not is_continuous_across(op, flow.programs[op])
 
@@ -110,12 +110,12 @@ def _compares(op: Op) -> bool:
     return op.name in JUMPS and _KINKED_FUNCTIONS.isdisjoint(op.callers)
 
 
-def _is_landed_on(op: Op, flow: Flow) -> bool:
+def _is_landed_on(op: Op, flow: DataFlow) -> bool:
     is_few = math.prod(flow.stacked_shape(op)) <= _FEW
     return (is_few and _compares(op)) or may_jump(op, flow)
 
 
-def _kinks_behind(jumps: set[Op], flow: Flow, moving: set[Var]) -> set[Op]:
+def _kinks_behind(jumps: set[Op], flow: DataFlow, moving: set[Var]) -> set[Op]:
     """A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`.
 
     It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`.

@@ -13,8 +13,8 @@ from jax import Array, lax
 from ...interpreter import Interpreter
 from ...jaxprs import Op, Program, Var, trace
 from ..derivatives import prepare_for_derivatives
+from .dependencies import is_open
 from .finding import Switch, find_switches
-from .flow import is_open
 from .kinds import KINDS
 from .loops import with_counted_loops
 from .quotients import with_plain_signs

@@ -176,7 +176,7 @@ JUMPS = {
 }
 
 # The values that these order only kink. What they carry along with them, such as indices, jumps.
-ORDERS = {
+SORTS = {
     "sort": Kind(_sorted_gaps, _permutation, _permuted),
     "top_k": Kind(_top_gaps, lambda op, x: op.bind(x)[1], _top),
 }
@@ -196,4 +196,4 @@ KINKS = {
     "reduce_max": _extreme(-1),
 }
 
-KINDS = JUMPS | ORDERS | KINKS
+KINDS = JUMPS | SORTS | KINKS

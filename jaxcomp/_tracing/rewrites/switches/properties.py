@@ -6,8 +6,8 @@ from ...dataflow import is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...primitives import BILINEAR, DOMAINS, LINEAR, names_where
+from .dependencies import DataFlow
 from .finding import is_switch, tests_equality
-from .flow import Flow
 from .kinds import KINDS
 
 # A cube root is defined everywhere, but steps fail beside its zero as they do where a domain ends.
@@ -25,7 +25,7 @@ def can_rest(program: Program) -> bool:
 
 def is_defined_everywhere(program: Program) -> bool:
     """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
-    flow = Flow(program)
+    flow = DataFlow(program)
     moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
     moved = (op for op in flow.ops if reads(op.inputs, moving))
     return all(is_total(op, moving) for op in moved if any(map(is_inexact, op.outputs)))
@@ -40,7 +40,7 @@ def is_total(op: Op, moving: set[Var]) -> bool:
 
 def has_roots_of_state(program: Program) -> bool:
     """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
-    flow = Flow(program)
+    flow = DataFlow(program)
     moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
     return any(op.name in _ROOTS and reads(op.inputs[:1], moving) for op in flow.ops)
 

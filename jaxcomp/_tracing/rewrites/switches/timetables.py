@@ -11,12 +11,12 @@ from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...layout import is_complex
 from ...primitives import LINEAR, ORDERINGS, names
+from .dependencies import DataFlow
 from .finding import moved_by
-from .flow import Flow
 from .properties import is_total
 
 # Held, these are affine in their operands, and so are their margins.
-_STRAIGHT = ORDERINGS | names("abs ceil clamp convert_element_type floor max min round")
+_AFFINE = ORDERINGS | names("abs ceil clamp convert_element_type floor max min round")
 _DIVISIONS = names("div rem")
 
 
@@ -25,12 +25,12 @@ def has_timetable(program: Program, held: Collection[Op]) -> bool:
 
     Such times are only good to round-off, so the field must be defined a little beyond them.
     """
-    flow, (t, y) = Flow(program), program.inputs[:2]
+    flow, (t, y) = DataFlow(program), program.inputs[:2]
     on_time, on_state = moved_by([t], flow), flow.downstream([y], lambda _: True)
     timed = [op for op in flow.ops if reads(op.inputs, on_time)]
-    bends = [op for op in timed if not _is_straight(op, on_time, held)]
-    unknown = on_state | moved_by([var for op in bends for var in op.outputs], flow)
-    if any(op in bends or reads(op.inputs, unknown) for op in held):
+    nonlinear = [op for op in timed if not _is_affine(op, on_time, held)]
+    unknown = on_state | moved_by([var for op in nonlinear for var in op.outputs], flow)
+    if any(op in nonlinear or reads(op.inputs, unknown) for op in held):
         return False
     # Only the search reports a pulse that is too short for float32, and a table states its own.
     if t.dtype == np.float32 and not all("_interp" in op.callers for op in held):
@@ -38,7 +38,7 @@ def has_timetable(program: Program, held: Collection[Op]) -> bool:
     return all(is_total(op, on_time) for op in timed if any(map(is_inexact, op.outputs)))
 
 
-def _is_straight(op: Op, on_time: set[Var], held: Collection[Op]) -> bool:
+def _is_affine(op: Op, on_time: set[Var], held: Collection[Op]) -> bool:
     moving = [is_among(x, on_time) for x in op.inputs]
     if any(is_inexact(x) and is_complex(x.dtype) for x in op.outputs):
         return False
@@ -52,4 +52,4 @@ def _is_straight(op: Op, on_time: set[Var], held: Collection[Op]) -> bool:
         return not moving[0] and op in held
     if op.name == "stop_gradient":  # it would hide the margin's slope
         return False
-    return op.name in LINEAR or (op.name in _STRAIGHT and op in held)
+    return op.name in LINEAR or (op.name in _AFFINE and op in held)

@@ -10,21 +10,21 @@ from ...dataflow import reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
 from ...primitives import DOMAINS
+from .dependencies import DataFlow
 from .finding import is_smooth, is_switch, may_jump, moved_by
-from .flow import Flow
 from .kinds import KINDS
 
 
 def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
     """The jumps that move with the marked inputs, in closed operations or at a NaN."""
-    flow = Flow(program)
+    flow = DataFlow(program)
     moving = moved_by(itertools.compress(program.inputs, marked), flow)
     closed = (op for op in flow.ops if op.bodies and op.name not in KINDS)
     inside = [jump for op in closed if reads(op.inputs, moving) for jump in _jumps_inside(op)]
     return inside + _nan_tests(flow, moving)
 
 
-def _nan_tests(flow: Flow, moving: set[Var]) -> list[Op]:
+def _nan_tests(flow: DataFlow, moving: set[Var]) -> list[Op]:
     """As in `nan_to_num(1 + sqrt(x))`, which jumps where x leaves the domain of the root."""
     partial = (op for op in flow.ops if op.name in DOMAINS and reads(op.inputs[:1], moving))
     undefined = flow.downstream((op.outputs[0] for op in partial), is_inexact)
@@ -37,7 +37,7 @@ def _jumps_inside(closed: Op) -> list[Op]:
         return []
     found = []
     for body in closed.bodies:
-        flow, floats = Flow(body), [is_inexact(var) for var in body.inputs]
+        flow, floats = DataFlow(body), [is_inexact(var) for var in body.inputs]
         moving = moved_by(itertools.compress(body.inputs, floats), flow)
         switches = (op for op in flow.ops if is_switch(op, flow.programs[op]))
         found += [op for op in switches if reads(op.inputs, moving) and may_jump(op, flow)]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from ...jaxprs import Atom, Op, Program, Var
 
 
-class Flow:
+class DataFlow:
     """The operations of a program that can be rewritten one by one, and the links between them."""
 
     def __init__(self, program: Program) -> None:
