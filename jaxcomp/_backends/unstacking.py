@@ -43,7 +43,7 @@ _Move: TypeAlias = Callable[..., Results[np.ndarray] | None]  # None if it invol
 
 
 def in_rows(lanes: int, fn: Callable[..., Sequence[Array]], *args: Array) -> list[Array]:
-    """Call `fn`. The result can no longer be differentiated."""
+    """Call `fn` with its small arrays held as rows. The result can no longer be differentiated."""
     return list(map(_whole, _Splitter(lanes).run(trace(fn, *args), args)))
 
 
@@ -74,7 +74,10 @@ class _Splitter(Interpreter[_Value]):
         return op.bind(*map(_whole, args))
 
     def _splits(self, x: Shaped, most: int = _MAX_ROWS) -> bool:
-        """Any array may be split, so it does no harm if another axis is as long as the lanes."""
+        """Return whether an array is small and ends in an axis as long as the lanes.
+
+        Any array may be split, so it does no harm if that is another axis of the same length.
+        """
         is_plain = isinstance(x.dtype, np.dtype) and x.shape[-1:] == (self.lanes,)
         return is_plain and 0 < math.prod(x.shape[:-1]) <= most
 
@@ -82,7 +85,10 @@ class _Splitter(Interpreter[_Value]):
         return x.shape[-1:] in ((), (1,), (self.lanes,)) and math.prod(x.shape[:-1]) <= _MAX_ROWS
 
     def _as_carried(self, x: _Value) -> _Value:
-        """By its shape alone, since branches and the iterations of a loop must agree on the form."""
+        """Put a value in the form in which loops and branches pass it on.
+
+        Its shape alone decides, since all branches and iterations must agree on the form.
+        """
         if isinstance(x, _Rows):
             return x if x.items.size <= _MAX_CARRIED_ROWS else _whole(x)
         return _of_items(_items(x), self.lanes) if self._splits(x, _MAX_CARRIED_ROWS) else x
@@ -111,7 +117,7 @@ class _Splitter(Interpreter[_Value]):
 
 
 def _items(x: _Value) -> np.ndarray:
-    """An array of its rows. A row that all lanes share is a scalar."""
+    """Return a NumPy array of the rows of a value. A row that all lanes share is a scalar."""
     if isinstance(x, _Rows):
         return x.items
     table = x.reshape(math.prod(x.shape[:-1]), *(x.shape[-1:] if x.shape[-1:] != (1,) else ()))
@@ -130,7 +136,7 @@ def _whole(x: _Value) -> Array:
 
 
 def _joined(x: _Value) -> Array:
-    """What a scan has stacked row by row."""
+    """Join into one array the rows that a scan has stacked separately."""
     if not isinstance(x, _Rows):
         return x
     table = jnp.stack(list(x.items.flat), axis=1)
@@ -168,7 +174,7 @@ def _slice(op: Op, x: np.ndarray) -> np.ndarray | None:
 
 
 def _along(name: str, move: _Move) -> _Move:
-    """A move along the axes in that parameter."""
+    """Return a rule for a move along the axes in parameter `name`, which refuses the lanes."""
 
     def rule(op: Op, *xs: np.ndarray) -> Results[np.ndarray] | None:
         last = max(x.ndim for x in (*op.inputs, *op.outputs)) - 1

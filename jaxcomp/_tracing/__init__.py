@@ -1,1 +1,1 @@
-"""Layer 1. Trace a real JAX program, then evaluate it in another number system."""
+"""Trace a real JAX program, then rewrite it or evaluate it in another number system."""

@@ -1,4 +1,4 @@
-"""Estimate what a program costs, and keep what has been worked out about it."""
+"""Estimate what a program costs, and cache the analyses of a program."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _PRODUCT_SPEEDUP = 4  # a multiplication in a matrix product is so much cheaper 
 
 
 def per_program(analyse: Callable[[Program], Finding]) -> Callable[[Program], Finding]:
-    """Cache for as long as the program lives, which a finding must therefore not refer to."""
+    """Cache an analysis for as long as its program lives.
+
+    The result must not refer to the program, or that would never be freed.
+    """
     findings: weakref.WeakKeyDictionary[Program, Finding] = weakref.WeakKeyDictionary()
 
     @functools.wraps(analyse)
@@ -32,13 +35,13 @@ def per_program(analyse: Callable[[Program], Finding]) -> Callable[[Program], Fi
 
 @per_program
 def work_of(program: Program) -> float:
-    """Roughly, in arithmetic operations on single numbers."""
+    """Estimate the cost of a program, in arithmetic operations on single numbers."""
     return sum(map(_work, program.ops))
 
 
 @per_program
 def work_of_products(program: Program) -> float:
-    """The part of that work that lies in matrix products and convolutions."""
+    """Return the part of `work_of` that lies in matrix products and convolutions."""
     return sum(_work(op) for op in program.walk() if op.name in _PRODUCTS)
 
 
@@ -54,7 +57,7 @@ def _work(op: Op) -> float:
 
 
 def terms_per_sum(op: Op) -> int:
-    """The number of terms in each sum of a product."""
+    """Return the number of terms in each sum of a matrix product or a convolution."""
     if op.name == "dot_general":
         (axes, _), _ = op.params["dimension_numbers"]
         return math.prod(op.inputs[0].shape[axis] for axis in axes)

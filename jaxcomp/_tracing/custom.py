@@ -28,7 +28,10 @@ def chosen(values: Sequence[N], marks: Sequence[bool]) -> list[N]:
 def restricted(
     operation: Operation, args: Sequence[Array], moving: Sequence[bool]
 ) -> Callable[..., tuple[list[Array], list[Array]]]:
-    """As a function of the moving arguments, to its floating-point results and to all of them."""
+    """Fix the arguments of an operation that do not move.
+
+    The new function takes the others, and returns the floating-point results and all the results.
+    """
 
     def function(*moved: Array) -> tuple[list[Array], list[Array]]:
         remaining = iter(moved)
@@ -43,14 +46,14 @@ def restricted(
 def pushforward(
     operation: Operation, moving: Sequence[bool], args: Sequence[Array], tangents: Sequence[Array]
 ) -> Linearisation[Array]:
-    """The rule that the operation has already."""
+    """Differentiate an operation by its own rule, in the form of a `JvpRule`."""
     function = restricted(operation, args, moving)
     _, changes, results = jax.jvp(function, chosen(args, moving), list(tangents), has_aux=True)
     return results, changes
 
 
 def with_jvp(value: Callable[..., list[N]], rule: JvpRule[N], args: Sequence[N]) -> list[N]:
-    """`value(*args)`, differentiated by `rule`, which is traced only if that happens."""
+    """Return `value(*args)`, with `rule` as its derivative. That is traced only if needed."""
 
     def jvp(primals: Sequence[N], tangents: Sequence[N]) -> Linearisation[N]:
         moving = [any(map(_moves, jax.tree.leaves(tangent))) for tangent in tangents]

@@ -1,4 +1,4 @@
-"""Which values of a program lead to which."""
+"""Find which values of a program lead to which."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .jaxprs import Atom, Op, Program, Var
 
 
 def is_among(atom: Atom, variables: Collection[Var]) -> TypeGuard[Var]:
-    """Unlike `in`, this takes a constant too, which has no hash."""
+    """Test membership. Unlike `in`, this also takes a constant, which has no hash."""
     return isinstance(atom, Var) and atom in variables
 
 
@@ -24,7 +24,10 @@ def reads(atoms: Iterable[Atom], variables: Collection[Var]) -> bool:
 def downstream(
     program: Program, is_source: Callable[[Op], bool], through: Collection[str] | None = None
 ) -> set[Var]:
-    """The results of the sources, and what follows from them by the named operations, or by any."""
+    """Return the results of the sources and all that follows from them.
+
+    If `through` is given, only the operations that it names are followed.
+    """
     found: set[Var] = set()
     for op in program.ops:
         if is_source(op) or ((through is None or op.name in through) and reads(op.inputs, found)):
@@ -33,7 +36,10 @@ def downstream(
 
 
 def sliced(program: Program, results: Sequence[Atom], stop_at: Collection[Op] = ()) -> Program:
-    """The part of a program that computes some of its values, less what only `stop_at` needs."""
+    """Return the part of a program that computes `results`.
+
+    The operations in `stop_at` are left out, with all that only they need.
+    """
     needed, ops = {x for x in results if isinstance(x, Var)}, []
     for op in reversed(program.ops):
         if op not in stop_at and reads(op.outputs, needed):
@@ -43,11 +49,14 @@ def sliced(program: Program, results: Sequence[Atom], stop_at: Collection[Op] = 
 
 
 def is_below(a: ArrayLike, b: ArrayLike) -> Array:
-    """`a < b`, for a rewrite whose choice makes no kink that a method would have to look for."""
+    """Return `a < b`, marked so that the search for kinks ignores it.
+
+    A rewrite uses this to choose between formulas, which adds no kink to the field.
+    """
     return lax.stop_gradient(jnp.asarray(a)) < b
 
 
 def internal_comparisons(program: Program) -> set[Op]:
-    """The comparisons that `is_below` made."""
+    """Return the comparisons that `is_below` made."""
     frozen = downstream(program, lambda op: op.name == "stop_gradient", through=())
     return {op for op in program.ops if op.name == "lt" and reads(op.inputs[:1], frozen)}

@@ -25,7 +25,7 @@ _MAX_RULE_DEPTH = 4  # a rule may call a function with a rule of its own, and so
 
 
 class Identity:
-    """Compares by identity, and keeps its value alive so that the identity is not reused."""
+    """Wrap a value so that it compares by identity, and keep it alive so its id is not reused."""
 
     __slots__ = ("value",)
 
@@ -45,7 +45,7 @@ def content(array: Constant) -> Hashable:
 
 
 class Fingerprint:
-    """Of one or more programs. `form` holds all that matters to them except `constants`."""
+    """Describe one or more programs. `form` holds all that matters except the `constants`."""
 
     def __init__(self) -> None:
         self.form: list[Hashable] = []
@@ -53,7 +53,7 @@ class Fingerprint:
         # Parts of the form that user code could still change, each with a way to read it again.
         self.live: list[tuple[Callable[[], Hashable], Hashable]] = []
         self.has_callbacks = False
-        self.holds_tracers = False  # where they cannot be made operands
+        self.holds_tracers = False  # in places where they cannot be made operands
         self.has_leaky_rule = False  # one that closes over a traced value
         self._numbers: dict[int, int] = {}
 
@@ -61,15 +61,20 @@ class Fingerprint:
         self.form.append(self._program(program, None))
 
     def add_whole(self, make: Callable[[], Program]) -> None:
-        """A program that will be traced again, so that its constants are part of the form."""
+        """Add a program with its constants as part of the form, since it will be traced again."""
         self.form.append(self._watched(lambda reader: reader._program(make(), ())))
 
     def _watched(self, read: Callable[[Fingerprint], Hashable]) -> Hashable:
+        """Read a part of the form, and note in `live` how to read it again."""
         self.live.append((lambda: read(Fingerprint()), form := read(self)))
         return form
 
     def _program(self, program: Program, rules: tuple[Hashable, ...] | None) -> Hashable:
-        """`rules` are the functions whose rules this lies in, or None where constants are free."""
+        """Return the form of a program.
+
+        `rules` lists the functions in whose derivative rules the program lies. If it is None,
+        constants go to `constants` where they can, and their values stay out of the form.
+        """
         numbers = {var: number for number, var in enumerate(program.inputs)}
         known = must_be_known(program) if rules is None else set()
 
@@ -118,7 +123,7 @@ class Fingerprint:
             return body
         try:
             rule = _trace_rule(op)
-        except Exception as error:  # it is for whoever needs the rule to raise this
+        except Exception as error:  # this is raised again if the rule is ever needed
             self.has_leaky_rule |= isinstance(error, _LEAKS)
             return body, type(error).__name__
         if any(map(is_traced, constants_of(rule))):
@@ -165,7 +170,10 @@ def _trace_rule(op: Op) -> Program:
 
 
 def _closed_over(value: object, is_pure: bool, depth: int = 0) -> Hashable:
-    """A callback reads its globals and its mutable objects when it runs, so identity is enough."""
+    """Return a key for a callback, from its code and what it closes over.
+
+    A callback reads its globals and its mutable objects when it runs, so their identity is enough.
+    """
 
     def keys(*values: object) -> Hashable:
         return type(value), *(_closed_over(x, is_pure, depth + 1) for x in values)
@@ -188,7 +196,7 @@ def _closed_over(value: object, is_pure: bool, depth: int = 0) -> Hashable:
 
 
 def _cells(function: types.FunctionType) -> list[object]:
-    """What each cell holds, or the cell itself if the function assigns to it."""
+    """Return what each closure cell holds, or the cell itself if the function assigns to it."""
     code = function.__code__
     is_wrapper = function.__globals__.get("__name__", "").startswith("jax.")
     assigned = {x.argval for x in dis.get_instructions(code) if x.opname == "STORE_DEREF"}

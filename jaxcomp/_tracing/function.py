@@ -1,4 +1,4 @@
-"""A user's function of `(t, y)`, traced for one member and evaluated for a block of them.
+"""Trace a user's function of `(t, y)` for one member, and evaluate it for a block of them.
 
 From here down, members lie along the last axis of every array, the *lanes*: a time has shape
 `(lanes,)` and a state `(size, lanes)`. A value that all members share has one lane.
@@ -24,7 +24,7 @@ from .rewrites.scalars import take_apart
 
 
 class Function(eqx.Module):
-    """A map from `(t, y, *extra)` to a vector, with all that it closed over in `params`."""
+    """This maps `(t, y, *extra)` to a vector, and holds all that it closed over in `params`."""
 
     # Takes (t, *pieces, *extra, *params). The pieces of y, and of the result, are either all its
     # scalars or the one vector. JAX prints what it transforms, which for a long program is slow.
@@ -33,7 +33,7 @@ class Function(eqx.Module):
 
     @classmethod
     def of(cls, program: Program, params: Sequence[Array]) -> Function:
-        """From a program `(t, y, *extra, *params) -> [vector]`."""
+        """Wrap a program `(t, y, *extra, *params) -> [vector]`, in scalars if that pays."""
         return cls(take_apart(program) or program, tuple(params))
 
     @property
@@ -67,13 +67,16 @@ class Function(eqx.Module):
 
 @contextlib.contextmanager
 def numpy_promotion() -> Iterator[None]:
-    """Lanes rely on NumPy's broadcasting, whatever the user has chosen for their own code."""
+    """Allow NumPy's promotions, on which lanes rely, whatever the user has configured."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def x64_if(needed: bool) -> contextlib.AbstractContextManager[None]:
-    """Programs are rewritten and lowered later, outside any scope of `jax.enable_x64`."""
+    """Enable 64-bit types if they are needed.
+
+    Programs are rewritten and lowered later, outside the user's scope of `jax.enable_x64`.
+    """
     return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
 
@@ -90,7 +93,10 @@ def with_full_precision(program: Program) -> Program:
 
 
 def _at_full_precision(op: Op, *args: Array) -> list[Array]:
-    """Accelerators round the operands of a product by default, which error control cannot bear."""
+    """Compute a product at the highest precision, unless the user chose one.
+
+    Accelerators round the operands by default, which error control cannot bear.
+    """
     return op.bind(*args, precision=op.params["precision"] or (lax.Precision.HIGHEST,) * 2)
 
 

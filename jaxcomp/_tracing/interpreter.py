@@ -1,4 +1,4 @@
-"""The interpreter: run a program with some operations replaced from a table of rules."""
+"""Run a program, with some operations replaced from a table of rules."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class UnsupportedOperationError(NotImplementedError):
 
 
 class Interpreter(Generic[N]):
-    """Rewrites the operations named in `rules`, inside loops and branches too.
+    """Replace the operations named in `rules`, inside loops and branches too.
 
     A subclass that brings its own kind of number also overrides `owns` and `lift`.
     """
@@ -34,7 +34,7 @@ class Interpreter(Generic[N]):
         self.rules = rules or {}
 
     def owns(self, value: N) -> bool:
-        """Whether `value` is of this interpreter's number system rather than a plain array."""
+        """Return whether `value` is of this interpreter's number system, and not a plain array."""
         return False
 
     def lift(self, value: N) -> N:
@@ -61,7 +61,7 @@ class Interpreter(Generic[N]):
         return op.bind(*args)  # type: ignore[arg-type, return-value]  # only arrays get this far
 
     def enters(self, op: Op) -> bool:
-        """Whether anything inside a loop or branch needs rewriting."""
+        """Return whether anything inside a loop or a branch needs rewriting."""
         return any(inner.name in self.rules for body in op.bodies for inner in body.walk())
 
     def rewrite(self: Interpreter[Array], program: Program) -> Program:
@@ -81,7 +81,7 @@ def is_inexact(value: Shaped) -> bool:
 
 
 def dependents(program: Program, marked: Sequence[bool], floats_only: bool = False) -> set[Var]:
-    """The variables that may depend on the marked inputs (through floats alone, if asked)."""
+    """Return the variables that may depend on the marked inputs, through floats only if asked."""
     found = {var for var, mark in zip(program.inputs, marked, strict=True) if mark}
     for op in program.ops:
         if reads(op.inputs, found):
@@ -92,7 +92,7 @@ def dependents(program: Program, marked: Sequence[bool], floats_only: bool = Fal
 def dependent_outputs(
     program: Program, marked: Sequence[bool], floats_only: bool = False
 ) -> list[bool]:
-    """For each result, whether it is one of the `dependents`."""
+    """Return, for each result, whether it is one of the `dependents`."""
     found = dependents(program, marked, floats_only)
     return [is_among(atom, found) for atom in program.outputs]
 
@@ -100,7 +100,10 @@ def dependent_outputs(
 def _carry_lifter(
     system: Interpreter[N], body: Program, args: Sequence[N], start: int, count: int
 ) -> Callable[[Sequence[N]], list[N]]:
-    """A loop's carry has one type throughout, so lift what any iteration would make lifted."""
+    """Return a function that lifts each carried value that any iteration would lift.
+
+    A loop's carry must have one type throughout.
+    """
     lifted = [system.owns(x) for x in args]
     while any(lifted):
         reached = dependent_outputs(body, lifted, floats_only=True)[:count]

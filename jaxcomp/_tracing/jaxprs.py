@@ -1,4 +1,7 @@
-"""The only contact with jaxprs: turn a function into a flat `Program` that no release changes."""
+"""Turn a function into a flat `Program`, which hides how jaxprs differ between releases.
+
+No other file touches jaxprs.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +42,7 @@ _BODY_PARAMS = {
 
 
 class Shaped(Protocol):
-    """An array, or what stands for one while tracing."""
+    """This is an array, or whatever stands for one while tracing."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -50,7 +53,7 @@ class Shaped(Protocol):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Var:
-    """A value that a program takes or computes. Anything else in a program is a constant."""
+    """A variable is a value that a program takes or computes. Any other value is a constant."""
 
     shape: tuple[int, ...]
     dtype: np.dtype  # or that of a random key, which only resembles one
@@ -71,7 +74,7 @@ _T = TypeVar("_T")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Op:
-    """One primitive operation."""
+    """An operation applies one primitive to its inputs."""
 
     name: str
     inputs: tuple[Atom, ...]
@@ -90,7 +93,7 @@ class Op:
 
     @property
     def effects(self) -> list[str]:
-        """The names of its kinds of effect, such as "OrderedDebugEffect"."""
+        """Return the names of its kinds of effect, such as "OrderedDebugEffect"."""
         return [type(effect).__name__ for effect in self._equation.effects]
 
     @property
@@ -99,7 +102,7 @@ class Op:
 
     @property
     def partitionable(self) -> bool | None:
-        """For random numbers, the setting of `jax.threefry_partitionable` when it was traced."""
+        """Return `jax.threefry_partitionable` as it was traced, or None if this is not random."""
         if not self.name.startswith("random_"):
             return None
         with self._equation.ctx.manager:
@@ -107,17 +110,17 @@ class Op:
 
     @property
     def is_jaxs_own(self) -> bool:
-        """Whether this calls a function with a custom derivative that JAX itself defines."""
+        """Return whether this calls a function with a custom derivative that JAX defines."""
         return "call_jaxpr" in self.params and not _is_users(self.params["call_jaxpr"])
 
     @property
     def line(self) -> str:
-        """The user's line that asked for this operation."""
+        """Return the user's line of code that made this operation."""
         return source_info_util.summarize(self._source)
 
     @functools.cached_property
     def bodies(self) -> tuple[Program, ...]:
-        """The branches of a cond, the test and body of a while, or what a scan or call runs."""
+        """Return the branches of a cond, a while's test and body, or what a scan or call runs."""
         if self._equation.primitive.name == _COMPOSITE:
             return (_convert(_expand(self._equation), self.callers, self._source),)
         names = _BODY_PARAMS.get(self._equation.primitive.name, ())
@@ -127,7 +130,7 @@ class Op:
 
     @property
     def loop_counts(self) -> tuple[int, int]:
-        """How many leading inputs of a loop are constant, and how many after them are carried."""
+        """Return how many leading inputs of a loop are constant, and how many more are carried."""
         if self.name == "while":
             return len(self.inputs) - len(self.outputs), len(self.outputs)
         # The parameters of scan differ between releases; the shapes tell the same.
@@ -138,13 +141,16 @@ class Op:
 
     @property
     def scan_options(self) -> dict[str, Any]:
-        """The keywords with which `lax.scan` makes a loop like this one."""
+        """Return the keywords with which `lax.scan` makes a loop like this one."""
         return {name: self.params[name] for name in ("length", "reverse", "unroll")}
 
     def linear_maps(
         self, args: Sequence[_T]
     ) -> tuple[dict[str, tuple[Program, list[_T]]], list[_T]]:
-        """A `custom_linear_solve`'s (program, leading arguments) by name, and its right side."""
+        """Split the arguments of a `custom_linear_solve` among its maps and its right side.
+
+        Each map comes under its name, such as "matvec", as a program and its leading arguments.
+        """
         maps, rest = {}, list(args)
         for name, count in self.params["const_lengths"]._asdict().items():
             if (jaxpr := getattr(self.params["jaxprs"], name)) is not None:
@@ -170,20 +176,20 @@ class Op:
         return jax.threefry_partitionable(self.partitionable)
 
     def attributed(self) -> contextlib.AbstractContextManager[None]:
-        """A context in which new operations are credited to this one's line."""
+        """Return a context in which new operations are credited to this one's line."""
         return source_info_util.user_context(self._source.traceback)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Operations in order of evaluation."""
+    """A program lists its operations in their order of evaluation."""
 
     inputs: tuple[Var, ...]
     ops: tuple[Op, ...]
     outputs: tuple[Atom, ...]
 
     def walk(self) -> Iterator[Op]:
-        """Every operation, those inside loops and branches included."""
+        """Yield every operation, those inside loops and branches included."""
         for op in self.ops:
             yield op
             for body in op.bodies:
@@ -196,7 +202,7 @@ class Program:
 
 
 def is_wide(dtype: np.dtype) -> bool:
-    """Whether JAX keeps this dtype only with `jax_enable_x64`."""
+    """Return whether JAX keeps this dtype only with `jax_enable_x64`."""
     return isinstance(dtype, np.dtype) and dtype.itemsize == (16 if dtype.kind == "c" else 8)
 
 
@@ -208,7 +214,7 @@ def trace(fn: Callable[..., Sequence[ArrayLike]], *args: Shaped) -> Program:
 def trace_with_callees(
     fn: Callable[..., Sequence[ArrayLike]], types: Sequence[jax.ShapeDtypeStruct]
 ) -> tuple[Program, set[str]]:
-    """At types that may be weak. Also name the user's functions that JAX traced on their own."""
+    """Trace at types that may be weak. Also name the user's functions that JAX traced apart."""
     closed = _to_jaxpr(fn, types)
     return _convert(closed, (), None), set(_callees(getattr(closed, "jaxpr", closed)))
 
@@ -227,7 +233,7 @@ def _callees(jaxpr: Any) -> Iterator[str]:
 
 
 def as_program(param: object) -> Program | None:
-    """An operation's parameter as a program, if it is one."""
+    """Return an operation's parameter as a program, or None if it is not a jaxpr."""
     return _convert(param, (), None) if isinstance(param, core.Jaxpr | core.ClosedJaxpr) else None
 
 
@@ -328,5 +334,5 @@ def _new_var(var: Any) -> Var:
 
 
 def _constant(value: Any) -> Any:
-    """Host arrays become plain NumPy, so that rules can compute with them while tracing."""
+    """Turn a host array into plain NumPy, so that rules can compute with it while tracing."""
     return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value)

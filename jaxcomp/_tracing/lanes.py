@@ -1,4 +1,4 @@
-"""Operations that treat each lane by itself."""
+"""Select and reduce values, each lane by itself."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,15 +13,15 @@ Tree = TypeVar("Tree")
 
 
 def select(mask: Mask, new: Tree, old: Tree) -> Tree:
-    """Lane by lane, between two pytrees. A mask with more axes broadcasts against each leaf."""
+    """Choose between two pytrees, lane by lane. The mask broadcasts against each leaf."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
 
 
 def largest(x: Array) -> Array:
-    """Over the components, of which there may be none."""
+    """Return the largest component in each lane, or zero if there are no components."""
     return jnp.max(x, axis=0) if len(x) else jnp.zeros(x.shape[1:], x.dtype)
 
 
 def where_needed(mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Like `select`, but skips the work when no lane needs it."""
+    """Select as `select` does, but skip the work when no lane needs it."""
     return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)

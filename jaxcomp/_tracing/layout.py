@@ -1,4 +1,4 @@
-"""A pytree of arrays as one flat real vector. A complex leaf is its real, then imaginary, part."""
+"""Lay a pytree out as one flat real vector. A complex leaf has its real part first."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .._types import PyTree
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of a pytree lies in the flat vector."""
+    """A layout says where each leaf of a pytree lies in the flat vector."""
 
     structure: Any  # a PyTreeDef, which mypy does not take for a type
     shapes: tuple[tuple[int, ...], ...]
@@ -43,13 +43,13 @@ class Layout:
         return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
     def spread(self, tree: PyTree) -> list[Array]:
-        """The leaves of a pytree like this one, in which a number may stand for a whole part."""
+        """Broadcast a prefix of the pytree, such as a single number, to a list of full leaves."""
         blank = self.structure.unflatten([0] * len(self.shapes))
         leaves = zip(jax.tree.leaves(jax.tree.broadcast(tree, blank)), self.shapes, strict=True)
         return [jnp.broadcast_to(x, shape) for x, shape in leaves]
 
     def unflatten(self, flat: Array) -> PyTree:
-        """The pytree in the flat vector's precision. Leading axes of `flat` lead every leaf."""
+        """Rebuild the pytree in the precision of `flat`, whose leading axes lead every leaf."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             parts = []
@@ -62,12 +62,12 @@ class Layout:
         return self.structure.unflatten(leaves)
 
     def restore(self, flat: Array) -> PyTree:
-        """The pytree with each leaf in its original dtype."""
+        """Rebuild the pytree with each leaf in its original dtype."""
         leaves = zip(jax.tree.leaves(self.unflatten(flat)), self.dtypes, strict=True)
         return self.structure.unflatten([leaf.astype(dtype) for leaf, dtype in leaves])
 
     def restore_magnitudes(self, flat: Array) -> PyTree:
-        """Like `restore` for sizes, such as errors, which are real even for a complex leaf."""
+        """Restore sizes, such as errors, which are real even for a complex leaf."""
         return jax.tree.map(jnp.abs, self.restore(flat))
 
 

@@ -1,4 +1,4 @@
-"""What is known about each primitive: a table of facts, and the families that rules treat alike."""
+"""Record the facts of each primitive, and the families that tables of rules treat alike."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ STEPWISE = names("ceil floor round sign")
 
 
 class Cost(enum.Enum):
-    """How much one evaluation of a function costs."""
+    """These classes say how much one evaluation of a function costs."""
 
     CHEAP = enum.auto()  # about as much as a multiplication
     DIVISION = enum.auto()  # a division or a square root, which is one slow instruction
@@ -54,7 +54,7 @@ class Cost(enum.Enum):
 
 
 class Domain(NamedTuple):
-    """The interval outside which a real function is NaN."""
+    """A real function is NaN outside this interval."""
 
     low: float
     high: float = math.inf
@@ -62,7 +62,7 @@ class Domain(NamedTuple):
 
 
 class Facts(NamedTuple):
-    """How an elementwise function behaves on the real line."""
+    """These say how an elementwise function behaves on the real line, and what it costs."""
 
     cost: Cost = Cost.CHEAP
     domain: Domain | None = None  # None for the whole line

@@ -1,4 +1,4 @@
-"""Read and write a different row in each lane of a `(rows, ..., lanes)` array."""
+"""Read and write the rows of a `(rows, ..., lanes)` array, alike in all lanes or not."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def with_row_at(table: Array, index: Array | int, row: Array) -> Array:
 
 
 def read_rows(table: Array, index: Array) -> Array:
-    """An index beyond the table reads its nearest row."""
+    """Read row `index[lane]` in each lane. An index beyond the table reads the nearest row."""
     if len(table) == 1:
         return jnp.broadcast_to(table[0], (*table.shape[1:-1], len(index)))
     index = jnp.expand_dims(index, range(table.ndim - 1))
@@ -27,7 +27,7 @@ def read_rows(table: Array, index: Array) -> Array:
 
 
 def take_known(table: Array, index: np.ndarray) -> Array:
-    """`table[index]`, for the same rows in every lane, all within the table."""
+    """Return `table[index]`, for known rows that all lanes share and that lie in the table."""
     first = int(index.flat[0]) if index.size else 0
     if np.array_equal(index.ravel(), first + np.arange(index.size)):
         return table[first : first + index.size].reshape(*index.shape, *table.shape[1:])
@@ -38,7 +38,7 @@ def take_known(table: Array, index: np.ndarray) -> Array:
 
 @jax.custom_jvp
 def with_rows(table: Array, index: Array, value: Array) -> Array:
-    """A negative index, or one beyond the table, leaves its lane as it is."""
+    """Write row `index[lane]` in each lane. An index outside the table writes nothing."""
     return write_rows(table, index, value) if table.size else table
 
 

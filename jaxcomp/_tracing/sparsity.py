@@ -1,4 +1,4 @@
-"""Which entries of a field's Jacobian can be other than zero, whatever its inputs and its modes.
+"""Find which entries of a field's Jacobian can be nonzero, whatever its inputs and its modes.
 
 Each value gets a boolean matrix, with a row for each of its elements and a column for each
 component of y. An operation without a rule makes all its results depend on all its operands.
@@ -53,7 +53,7 @@ class _DenseError(Exception):
 
 
 def jacobian_pattern(program: Program) -> Pattern | None:
-    """Of a program `(t, y, *rest) -> [vector]`. None if it is as good as dense."""
+    """Return the pattern of a program `(t, y, *rest) -> [vector]`, or None if it is too large."""
     state = program.inputs[1]
     args = [_Value(var.shape) for var in program.inputs]
     args[1] = _Value(state.shape, sparse.eye_array(state.size, dtype=bool, format="csr"))
@@ -74,7 +74,11 @@ def _plain(x: np.ndarray) -> np.ndarray | None:
 
 
 class _Dependence(Interpreter[_Value]):
-    """Of derivatives or, under a custom rule that may give any value one, of the values."""
+    """Track the components of y by which each element has a derivative.
+
+    With `of_values`, track those on which its value depends. That is needed under a custom rule,
+    which may give any value a derivative.
+    """
 
     def __init__(self, of_values: bool = False) -> None:
         super().__init__()
@@ -144,7 +148,7 @@ def _take(pattern: Pattern | None, rows: np.ndarray) -> Pattern | None:
 
 
 def _linked(x: _Value, sources: np.ndarray, targets: np.ndarray, size: int) -> Pattern | None:
-    """For a result of that size, in which each of the targets depends on its source in x."""
+    """Return a pattern of `size` rows, in which each target depends on its source in x."""
     if x.pattern is None:
         return None
     _check(np.broadcast(sources, targets).size)
@@ -168,7 +172,7 @@ def _stacked(values: Sequence[_Value]) -> Pattern | None:
 
 
 def _merged(x: _Value, axes: Sequence[int]) -> _Value:
-    """With these axes reduced to a length of one."""
+    """Reduce these axes to a length of one, with the union of the dependencies along them."""
     kept = _Value(tuple(1 if axis in axes else n for axis, n in enumerate(x.shape)))
     return kept._replace(pattern=_linked(x, x.numbers, kept.numbers, kept.size))
 
@@ -202,11 +206,11 @@ def _scatter(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
 
 
 def _dot(op: Op, args: list[_Value]) -> list[Pattern | None]:
-    """Each factor's elements go where the other factor is not known to be zero."""
+    """Find the pattern of a matrix product, in which known zeros pass on no dependence."""
     contracted, batch = op.params["dimension_numbers"]
 
     def arranged(side: int, x: np.ndarray) -> np.ndarray:
-        """With the axes (batch, free, contracted)."""
+        """Reshape a factor to the three axes (batch, free, contracted)."""
         free = [i for i in range(x.ndim) if i not in (*batch[side], *contracted[side])]
         groups = batch[side], free, contracted[side]
         sizes = [math.prod(x.shape[i] for i in group) for group in groups]
@@ -233,7 +237,7 @@ def _dot(op: Op, args: list[_Value]) -> list[Pattern | None]:
 
 
 def _sparse_dot(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
-    """A `BCOO` matrix times a vector."""
+    """Find the pattern of a `BCOO` matrix times a vector. Return None for other products."""
     data, indices, x = args
     ((axis, *others), _), (batch, _) = op.params["dimension_numbers"]
     if indices.known is None or indices.shape != (data.size, 2) or len(x.shape) != 1:
@@ -247,7 +251,10 @@ def _sparse_dot(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
 
 
 def _convolution(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
-    """A kernel with a single tap fetches the number of the element that the tap reads."""
+    """Find the pattern of a convolution, one tap at a time.
+
+    A kernel with a single tap fetches the number of the element that the tap reads.
+    """
     (x, kernel), dtype, out = args, op.inputs[0].dtype, _Value(op.outputs[0].shape)
     features = op.params["dimension_numbers"].rhs_spec[0]
     taps = _Value(tuple(1 if i == features else n for i, n in enumerate(kernel.shape)))
@@ -264,7 +271,7 @@ def _convolution(op: Op, args: list[_Value]) -> list[Pattern | None] | None:
 
 
 def _along(axes_of: Callable[[Op, Var], Sequence[int]]) -> _Rule:
-    """Each result depends on all elements along some axes."""
+    """Return a rule by which each result depends on all the elements along some axes."""
 
     def rule(op: Op, args: list[_Value]) -> list[Pattern | None]:
         (x,), (out,) = args, op.outputs

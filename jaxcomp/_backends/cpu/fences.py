@@ -27,7 +27,7 @@ def fence(x: Array) -> Array:
 
 
 def worth_keeping(program: Program) -> set[Var]:
-    """The values that several fused loops need and that take some work to compute."""
+    """Return the values that several fused loops need and that take some work to compute."""
     shared, kept = _shared(program), set()
     work: dict[Var, set[Op]] = {}
     for op in filter(lambda op: op.name in _FUSED, program.ops):
@@ -50,7 +50,7 @@ _Loop: TypeAlias = Var | tuple[Op, Var] | Op
 
 
 def _shared(program: Program) -> set[Var]:
-    """Walk backwards, noting for each value the loops that it would be fused into."""
+    """Return the values that XLA would compute in more than one fused loop."""
     loops: dict[Var, set[_Loop]] = {x: {x} for x in program.outputs if isinstance(x, Var)}
     shared = set()
     for op in reversed(program.ops):

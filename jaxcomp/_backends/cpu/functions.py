@@ -1,4 +1,4 @@
-"""Elementary functions as polynomials, where XLA calls the C library for each element.
+"""Compute elementary functions by polynomials, where XLA calls the C library for each element.
 
 Each is within a few units in the last place, and several times faster across lanes.
 """
@@ -20,10 +20,10 @@ from ..._types import AnyArray
 from .kernels import MAX_REDUCED
 
 _MIN_SIZE = 4  # on fewer elements the C library is as fast
-_MAX_TANH = 1024  # on more, XLA's own is
+_MAX_TANH = 1024  # on more elements, XLA's own tanh is as fast
 
 # Cody and Waite's reduction: π in pieces whose products with a count of half turns are exact, for
-# angles up to a limit. By the size of the dtype.
+# angles up to a limit. The keys are the size of the dtype in bytes.
 _MAX_ANGLE = {8: 1e8, 4: 1e4}
 _PI = {
     8: (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16),
@@ -33,7 +33,7 @@ _LOG2 = (0.6931471803691238, 1.9082149292705877e-10)
 
 
 def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
-    """A shorter polynomial that is as accurate on an interval, by Chebyshev's economisation."""
+    """Shorten a polynomial by Chebyshev's economisation, keeping its accuracy on an interval."""
     tail = np.polynomial.Polynomial([0] * terms + list(taylor[terms:]))
     cut = tail.convert([low, high], np.polynomial.Chebyshev).truncate(terms)
     return list(np.array(taylor[:terms]) + cut.convert(kind=np.polynomial.Polynomial).coef)
@@ -53,12 +53,12 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> AnyArray:
 
 
 def _clamp(low: float, x: Array, high: float) -> Array:
-    """Selections take fewer instructions than XLA's minimum and maximum, and also keep NaN."""
+    """Clamp by selections, which keep NaN and take fewer instructions than XLA's min and max."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
 def _sine(x: Array, shift: float) -> Array:
-    """sin(x + shift π), from the nearest zero of that function."""
+    """Compute sin(x + shift π) from the nearest zero of that function."""
     nearest = lax.floor(x * (1 / math.pi) + (shift + 0.5))
     r, turns = x, nearest - shift
     for piece in _PI[x.dtype.itemsize]:
@@ -70,7 +70,7 @@ def _sine(x: Array, shift: float) -> Array:
 
 
 def _reduced_angle(x: Array) -> Array:
-    """The same angles, with whole turns taken off the rare large ones by the C library."""
+    """Take whole turns off the rare angles that are too large for `_sine`, by the C library."""
     limit = _MAX_ANGLE[x.dtype.itemsize]
 
     def reduced() -> Array:
@@ -84,7 +84,7 @@ def _reduced_angle(x: Array) -> Array:
 
 
 def _exp_parts(x: Array) -> tuple[Array, Array]:
-    """`half` and `excess` with exp(x) = 2 half (1 + excess). The halving postpones overflow."""
+    """Return `half` and `excess`, with exp(x) = 2 half (1 + excess). Halving delays overflow."""
     x = _clamp(-708.5, x, 710.0)
     k = lax.floor(x * (1 / math.log(2)) + 0.5)
     r = (x - k * _LOG2[0]) - k * _LOG2[1]
@@ -109,7 +109,7 @@ def _tanh(x: Array) -> Array:
 
 
 def _log(x: Array, above_one: Array | None = None) -> Array:
-    """With x = 2**e m and m near 1, log m = 2 atanh((m - 1) / (m + 1))."""
+    """Compute log x from x = 2**e m, with m near 1, and log m = 2 atanh((m - 1) / (m + 1))."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     excess = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
@@ -123,7 +123,10 @@ def _log(x: Array, above_one: Array | None = None) -> Array:
 
 
 def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
-    """Only for a known fraction, since whole exponents also allow negative bases."""
+    """Compute a known fractional power by a root, or by exp and log.
+
+    Other exponents are left to XLA, since a whole one also allows a negative base.
+    """
     if is_traced(exponent) or exponent.ndim or x.dtype.kind != "f" or not 0 < abs(exponent) < 8:
         return op.bind(x, exponent)
     power = float(exponent)
@@ -148,7 +151,7 @@ def _rule(
 
 
 def modest_angles(program: Program) -> set[Var]:
-    """The values that `maximum(minimum(x, c), -c)` keeps within reach."""
+    """Return the values that `maximum(minimum(x, c), -c)` keeps small enough for `_sine`."""
 
     def is_bound(op: Op, name: str) -> bool:
         bound = op.inputs[-1] if op.name == name else None

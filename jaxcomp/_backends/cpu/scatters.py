@@ -1,4 +1,4 @@
-"""Scatters as loops, since a kernel cannot hold one. The reverse of every gather is such a sum."""
+"""Write scatters as loops, since a kernel cannot hold one. Reversing a gather makes a scatter."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .fences import fence
 
 
 def write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
-    """Lane by lane."""
+    """Write a different row in each lane, one lane at a time."""
 
     def write(lane: int | Array, table: Array) -> Array:
         row = row_at(index, lane)
@@ -27,7 +27,7 @@ def write_rows(op: Op, table: Array, index: Array, value: Array) -> Array:
 
 
 def add_rows(op: Op, table: Array, index: Array, updates: Array) -> Array:
-    """A scatter-add for which `kernels.adds_rows` holds."""
+    """Carry out a scatter-add for which `kernels.adds_rows` holds, one row at a time."""
     layout = op.params["dimension_numbers"]
     (axis,), windows = layout.inserted_window_dims, layout.update_window_dims
     moved = jnp.moveaxis(table, axis, 0)

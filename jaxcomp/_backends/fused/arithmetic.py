@@ -1,4 +1,4 @@
-"""Elementwise operations as C. NaN passes through all of them as it does in XLA."""
+"""Write elementwise operations as C. NaN passes through all of them as it does in XLA."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ _BY_KIND["i"] = _BY_KIND["u"] | {  # the least integer over -1 would stop the pr
 
 
 def _converted(op: Op, x: str) -> str:
-    """A float beyond the integers saturates, and NaN becomes 0."""
+    """Write a conversion. A float beyond the range of an integer saturates, and NaN becomes 0."""
     old, new = op.inputs[0].dtype, op.outputs[0].dtype
     if old.kind != "f" or new.kind not in "iu":
         return x
@@ -140,7 +140,7 @@ def applied(name: str, dtype: np.dtype, result: np.dtype, *operands: str) -> str
 
 
 def _power(op: Op, x: Array) -> Array:
-    """By repeated squaring."""
+    """Compute a whole power by repeated squaring."""
     total = jnp.ones_like(x)
     for position, digit in enumerate(f"{abs(op.params['y']):b}"):
         total = total * total if position else total
@@ -149,13 +149,14 @@ def _power(op: Op, x: Array) -> Array:
 
 
 def _expm1(x: Array) -> Array:
-    """The rounding of exp(x) cancels in this quotient (Kahan), as it does in `_log1p`."""
+    """Compute exp(x) - 1 by Kahan's quotient, in which the rounding of exp(x) cancels."""
     grown = jnp.exp(x)
     near_zero = jnp.where(grown == 1, x, (grown - 1) * x / jnp.log(grown))
     return jnp.where(jnp.abs(x) < 1, near_zero, grown - 1)
 
 
 def _log1p(x: Array) -> Array:
+    """Compute log(1 + x) by a quotient in which the rounding of 1 + x cancels."""
     rounded = 1 + x
     near_zero = jnp.where(rounded == 1, x, jnp.log(rounded) * x / (rounded - 1))
     return jnp.where(jnp.abs(x) < 0.5, near_zero, jnp.log(rounded))
@@ -172,7 +173,7 @@ def _acosh(x: Array) -> Array:
 
 
 def _unless_huge(x: Array, value: Array) -> Array:
-    """Both inverses tend to log 2x, in which 2x may overflow."""
+    """Replace asinh or acosh by its limit log 2x for a huge x, without forming 2x."""
     return jnp.where(x > 1e9, jnp.log(x) + math.log(2), value)
 
 
@@ -185,14 +186,14 @@ def _next_after(x: Array, towards: Array) -> Array:
 
 
 def _in_total_order(x: Array) -> Array:
-    """Integers that order floats as a sort does, with NaN at the ends."""
+    """Map floats to integers that order them as a sort does, with NaN at the ends."""
     if x.dtype.kind != "f":
         return x
     bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-# Those that the CPU's C library lacks. A GPU takes the same formulas, so that tests cover them.
+# The CPU's C library lacks these functions. A GPU takes the same formulas, so tests cover them.
 FORMULAS: dict[str, Callable[..., Array]] = {
     **ANY_DTYPE,
     "integer_pow": _power,

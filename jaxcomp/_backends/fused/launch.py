@@ -72,7 +72,10 @@ def _call_of(body: str, real: np.dtype, integer: np.dtype) -> Callable[..., list
 
 
 def launch(source: Source, leaves: Sequence[Array], members: int) -> list[Array]:
-    """Leaves and results have members first. The results are flat, and in the tables' dtypes."""
+    """Run a kernel on leaves that have their members first.
+
+    Each result has the shape `(members, size)`, and the dtype of its table.
+    """
     dtypes = {"reals": source.real, "integers": source.integer}
 
     def table(owner: str, kind: str) -> Array:

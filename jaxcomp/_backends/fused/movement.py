@@ -1,4 +1,7 @@
-"""Operations that only read elements from elsewhere. Each rule says where, for a result's index."""
+"""Translate the operations that only move elements.
+
+Each rule returns a function that takes an index of the result, and reads that element.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,7 @@ def _broadcast(op: Op, x: Value) -> At:
 
 
 def _reshape(op: Op, x: Value) -> At:
-    """Axes of length 1 come and go with no arithmetic, which keeps known indices known."""
+    """Read through a reshape. Axes of length 1 take no arithmetic, so known indices stay known."""
     order = op.params.get("dimensions") if op.name == "reshape" else None
     order = range(len(x.shape)) if order is None else order
     old, new = [x.shape[axis] for axis in order], op.outputs[0].shape
@@ -73,7 +76,7 @@ def _tile(op: Op, x: Value) -> At:
 
 
 def _by_position(position: Position, cases: Sequence[tuple[int, Callable[[], Element]]]) -> Element:
-    """The first case whose end lies beyond the position."""
+    """Read the first case whose end lies beyond the position."""
     if isinstance(position, int):
         return next(read for end, read in cases if position < end)()
     tests = "".join(f"{position} < {end} ? {text(read())} : " for end, read in cases[:-1])
@@ -117,7 +120,7 @@ def _pad(op: Op, x: Value, padding: Value) -> At:
 
 
 def corner(starts: Sequence[Value], whole: Sequence[int], part: Sequence[int]) -> list[Position]:
-    """Of a dynamic slice, which is moved to lie within the whole."""
+    """Return where a dynamic slice starts, once it is moved to lie within the whole array."""
     return [clamped(x.at(()), n - m) for x, n, m in zip(starts, whole, part, strict=True)]
 
 
@@ -136,7 +139,7 @@ def in_table(
     part: Sequence[int],
     index: Index,
 ) -> tuple[Index, str]:
-    """Where an element of a gather or a scatter lies, and the test that its window is inside.
+    """Return where an element of a gather or scatter lies, and a test that its window fits.
 
     `layout` holds the dimension numbers, which both operations list in the same order.
     """
@@ -183,7 +186,7 @@ def _zeros(op: Op) -> At:
 
 
 def _platform(op: Op) -> At:
-    """One source serves both platforms. Each takes its own branch, or else the default."""
+    """Choose each platform's own branch, or else the default, in one source for both."""
     groups = list(op.params["platforms"])
     own = {name: k for k, group in enumerate(groups) for name in group or [None]}
     cuda, cpu = (own.get(name, own.get(None)) for name in ("cuda", "cpu"))

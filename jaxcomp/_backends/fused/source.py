@@ -1,4 +1,4 @@
-"""The whole body of a kernel, and the layout of the arrays that it reads and writes.
+"""Write the whole body of a kernel, and lay out the arrays that it reads and writes.
 
 Every input and result lies in a table of reals or one of integers, with a column for each member,
 so neighbouring threads touch neighbouring addresses. What members share lies in two more tables.
@@ -19,9 +19,9 @@ from .text import Position, Untranslatable, flat, type_name
 from .translate import Translator
 from .writer import At, Buffer, Value
 
-_MAX_LOCAL_BYTES = 256 << 10  # of a thread's own arrays; CUDA allows twice that
-_MAX_OWN_RESULT = 1024  # elements
-_MAX_LINES = 100_000  # which a C compiler takes in minutes; far more exhaust its memory
+_MAX_LOCAL_BYTES = 256 << 10  # for a thread's own arrays; CUDA allows twice that
+_MAX_OWN_RESULT = 1024  # elements of a result that is built in a thread's own memory
+_MAX_LINES = 100_000  # a C compiler takes minutes for so many, and far more exhaust its memory
 
 
 class Place(NamedTuple):
@@ -44,7 +44,7 @@ class Source(NamedTuple):
 
 
 def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Source:
-    """For a program of one member, with arrays of up to `small` elements as scalars."""
+    """Translate a program for one member. Arrays of up to `small` elements become scalars."""
     real, integer = (_widest([*program.inputs, *program.outputs], kinds) for kinds in ("f", "iub"))
     inputs = _places(program.inputs, ["shared" if x else "own" for x in shared])
     results = _places(program.outputs, ["out"] * len(program.outputs))
@@ -64,7 +64,10 @@ def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Sou
 
 
 def _is_table(value: Value) -> bool:
-    """Anything smaller, such as the state, is written too often to live outside registers."""
+    """Return whether a result is large enough to be built in place, in the kernel's output.
+
+    Anything smaller, such as the state, is written too often to live outside registers.
+    """
     return len(value.shape) > 2 or value.size > _MAX_OWN_RESULT
 
 

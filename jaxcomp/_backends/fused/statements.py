@@ -1,4 +1,4 @@
-"""Operations that need statements of their own: sums, sorts, and writes to part of an array."""
+"""Translate the operations that need statements: sums, sorts, and writes to part of an array."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _folded(
 
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Position]]) -> Index:
-    """An index from (axes, positions). The last part's positions go to all axes that are left."""
+    """Build an index from pairs of (axes, positions). The last pair fills the axes left over."""
     known = {a: i for axes, index in parts[:-1] for a, i in zip(axes, index, strict=True)}
     rest = iter(parts[-1][1])
     return tuple(known[axis] if axis in known else next(rest) for axis in range(rank))
@@ -106,7 +106,7 @@ def _arg_extreme(out: Writer, op: Op, x: Value) -> list[Value]:
 
 
 def _rank(out: Writer, keys: Sequence[Value], axis: int, index: Index, is_falling: bool) -> Unknown:
-    """How many come before one element. NaN is the largest, and ties keep their order."""
+    """Count the elements that sort before one. NaN is the largest, and ties keep their order."""
 
     def precedes(other: Index) -> Element:
         test = f"{other[0]} < {index[axis]}"

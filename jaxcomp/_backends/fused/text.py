@@ -1,4 +1,4 @@
-"""Numbers, types and index arithmetic as C."""
+"""Write numbers, types and index arithmetic as C."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def text(x: Element) -> str:
 
 
 class Unknown:
-    """An index that only the running kernel knows. It computes as an `int` does."""
+    """This is an index that only the running kernel knows. It computes as an `int` does."""
 
     def __init__(self, code: str) -> None:
         self.code = code
@@ -85,7 +85,7 @@ def unflat(position: Position, shape: Sequence[int]) -> Index:
 
 
 def clamped(x: Element, highest: int) -> Position:
-    """An integer of any dtype, as a position from 0 to `highest`."""
+    """Turn an integer of any dtype into a position from 0 to `highest`."""
     if not isinstance(x, str):
         return min(max(int(x.item()), 0), highest)
     return Unknown(f"({x} < 0 ? 0 : {x} > {highest} ? {highest} : (int){x})") if highest else 0

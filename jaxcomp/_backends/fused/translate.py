@@ -1,4 +1,4 @@
-"""One pass over a program, which writes it as C.
+"""Write a program as C, in one pass.
 
 Programs never change an array, whereas C must, or every saved value would copy its table. So an
 operation may write to the buffer of an operand that nothing else will read again.
@@ -24,7 +24,7 @@ from .writer import At, Buffer, Value, Writer
 _UNCHANGED = names("copy optimization_barrier reshard sharding_constraint stop_gradient")
 _CALLS = names("custom_jvp_call custom_vjp_call searchsorted write_rows")
 
-Free = frozenset[Buffer]  # that an operation may write to
+Free = frozenset[Buffer]  # the buffers that an operation may write to
 
 
 class Translator(Writer):
@@ -98,7 +98,7 @@ class Translator(Writer):
         return x if x.buffer in free else self.fill(self.blank(x), x.at)
 
     def _assign(self, targets: Sequence[Value], values: Sequence[Value]) -> None:
-        """All at once, although some values may read the targets."""
+        """Assign all the values as if at once, although some of them may read the targets."""
         pairs = [(x, new) for x, new in zip(targets, values, strict=True) if new.buffer != x.buffer]
         changing = {x.buffer for x, _ in pairs}
         safe = [self.stored(new, new.at) if new.reads & changing else new for _, new in pairs]

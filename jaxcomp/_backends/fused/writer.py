@@ -1,4 +1,4 @@
-"""Arrays as C variables, and the statements that compute them.
+"""Hold arrays as C variables, and write the statements that compute them.
 
 A small array is taken apart into scalars, which the compiler keeps in registers. A large one is a
 formula for each element, until something needs it stored.
@@ -20,14 +20,14 @@ from ..._tracing.jaxprs import Shaped
 from .text import Element, Index, Position, Unknown, flat, text, type_name, unflat
 
 _MAX_COPIES = 256  # of a statement, by unrolling nested loops
-_MAX_CHOICES = 4  # among which an unknown index selects; more need an array in memory
+_MAX_CHOICES = 4  # an unknown index selects among so many; more need an array in memory
 
 At: TypeAlias = Callable[[Index], Element]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Buffer:
-    """An array that may be written to. `Source` declares it, as a macro of a flat index."""
+    """A buffer is an array that may be written to. `Source` declares it as a macro of an index."""
 
     number: int
     size: int
@@ -43,7 +43,7 @@ class Value:
     dtype: np.dtype
     at: At
     reads: frozenset[Buffer] = frozenset()  # a write to one of these changes it
-    buffer: Buffer | None = None  # if it is all of that, in order
+    buffer: Buffer | None = None  # set if the value is that whole buffer, in order
 
     @classmethod
     def of(cls, buffer: Buffer, shape: tuple[int, ...]) -> Value:
@@ -62,7 +62,7 @@ class Writer:
         self.buffers: list[Buffer] = []
         self.tables: dict[str, str] = {}  # the names of constant arrays, by their declarations
         self._names, self._copies = itertools.count(), 1
-        self._arrays: dict[Hashable, str] = {}  # of scalars, declared in this block
+        self._arrays: dict[Hashable, str] = {}  # the arrays that are declared in this block
 
     def name(self) -> str:
         return f"v{next(self._names)}"
@@ -75,7 +75,7 @@ class Writer:
 
     @contextlib.contextmanager
     def diverted(self, lines: list[str]) -> Iterator[None]:
-        """Write the inside of a block to those lines."""
+        """Write the inside of a block to `lines`, in place of the current lines."""
         outer, self.lines, self._arrays = (self.lines, self._arrays), lines, dict(self._arrays)
         yield
         self.lines, self._arrays = outer
@@ -88,7 +88,7 @@ class Writer:
         self.lines.append("}")
 
     def each(self, shape: Sequence[int], most_unrolled: int | None = None) -> Iterator[Index]:
-        """Every index in turn, or one that stands for all, inside a loop."""
+        """Yield every index of a small shape, or open a C loop and yield one index for them all."""
         size = math.prod(shape)
         if size <= min(most_unrolled or self.small, _MAX_COPIES // self._copies):
             yield from self._unrolled(shape)
@@ -115,7 +115,7 @@ class Writer:
         self.lines.append(f"{target.at(index)} = {text(x)};")
 
     def stored(self, like: Shaped, at: At) -> Value:
-        """Computed now. `at` may write statements."""
+        """Compute an array now, into scalars or a buffer. `at` may write statements."""
         if math.prod(like.shape) > self.small:
             return self.fill(self.blank(like), at)
         elements = np.empty(like.shape, object)
@@ -124,7 +124,7 @@ class Writer:
         return Value(like.shape, like.dtype, lambda index: self._pick(elements, like.dtype, index))
 
     def formula(self, like: Shaped, at: At, operands: Sequence[Value]) -> Value:
-        """Computed when it is read, unless it is small."""
+        """Return an array whose elements are computed when they are read. A small one is stored."""
         if math.prod(like.shape) <= self.small:
             return self.stored(like, at)
         return Value(like.shape, like.dtype, at, frozenset().union(*(x.reads for x in operands)))

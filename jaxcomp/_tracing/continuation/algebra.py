@@ -1,4 +1,4 @@
-"""Rules for arithmetic, and for linear and bilinear operations."""
+"""Continue arithmetic, and linear and bilinear operations."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _SPARSE_PRODUCTS = names("""
 
 
 def linear(op: Op, *args: Number) -> list[Number]:
-    """A real linear map acts on both parts."""
+    """Apply a real linear map to the real and the imaginary parts separately."""
     real = op.bind(*map(real_part, args))
     floats = [is_inexact(atom) for atom in op.inputs]
     changed = {"fill_value": 0} if op.name == "gather" else {}
@@ -32,13 +32,13 @@ def linear(op: Op, *args: Number) -> list[Number]:
 
 
 def _fft(op: Op, z: Pair) -> Pair:
-    """Both parts in one call, which for a short transform costs more than the work does."""
+    """Transform both parts in one call, since a short transform costs less than its call."""
     (both,) = op.bind(jnp.stack([z.re, z.im]))
     return Pair(both[0], both[1])
 
 
 def _product(op: Op, *args: Number) -> Number:
-    """Expand one factor at a time into its two parts."""
+    """Continue a bilinear operation by expanding one factor at a time into its two parts."""
     for i, factor in enumerate(args):
         if is_pair(factor):
             a, b = (_product(op, *args[:i], x, *args[i + 1 :]) for x in (factor.re, factor.im))

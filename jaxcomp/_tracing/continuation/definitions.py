@@ -1,4 +1,4 @@
-"""Operations written out in simpler ones. The continuation of the formula is theirs too."""
+"""Write operations in terms of simpler ones, so that they need no rules of their own."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def _cumlogsumexp(op: Op, x: Array) -> Array:
 
 
 def _log(z: Array) -> Array:
-    """The side of the cut is decided once, by the real point."""
+    """Return the complex logarithm. The real point alone decides the side of the branch cut."""
     return lax.complex(jnp.log(jnp.abs(z)), jnp.arctan2(z.imag, z.real))
 
 
@@ -42,7 +42,7 @@ def _sign(z: Array) -> Array:
 
 
 def of_operands(table: Mapping[str, Callable[..., N]]) -> dict[str, Callable[..., N]]:
-    """The same functions as rules, which also take the operation."""
+    """Turn functions of the operands into rules, which also take the operation."""
     return {name: lambda op, *args, f=f: f(*args) for name, f in table.items()}
 
 

@@ -1,4 +1,4 @@
-"""The interpreter for pairs."""
+"""Run a real program on pairs, with a rule for each operation."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ from .pair import Number, Pair, is_pair, lift, lift_if_float, on_axis_if_infinit
 
 
 def continued(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The analytic continuation of a real function of pytrees.
+    """Return the analytic continuation of a real function of pytrees.
 
     Any argument may be a `Pair`. Results that depend on none stay plain arrays.
     """
@@ -73,7 +73,7 @@ class _Continuation(Interpreter[Number]):
         self.never_negative: set[Var] = set()
         self.sign_tests: set[Op] = set()
         self.meets_infinity: set[Op] = set()
-        self.tangents: set[Var] = set()  # in which a derivative rule has to stay linear
+        self.tangents: set[Var] = set()  # a derivative rule has to stay linear in these
         self.convergence_tests: dict[Op, list[bool]] = {}
 
     def owns(self, value: Number) -> bool:
@@ -144,7 +144,7 @@ class _Continuation(Interpreter[Number]):
             raise refusal from error
 
     def _custom_call(self, op: Op, args: list[Number]) -> list[Number]:
-        """Continue the value, and keep the author's derivative rule by continuing that too."""
+        """Continue a function that has a custom derivative, and continue that derivative too."""
         is_forward = op.name == "custom_jvp_call"
         operation = op.bind if is_forward else functools.partial(with_forward_mode, op)
 

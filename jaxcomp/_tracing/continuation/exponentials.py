@@ -1,4 +1,4 @@
-"""The exponential and its _cache: circular and hyperbolic functions, and the logistic.
+"""Continue the exponential, the circular and hyperbolic functions, and the logistic.
 
 No formula subtracts to get an imaginary part, so a tiny one keeps its relative accuracy.
 """
@@ -12,11 +12,12 @@ from jax import Array
 
 from .pair import Pair, analytic
 
-# Only a wild step turns further. The bound spares the CPU's sine its slow path for huge angles.
+# Only a diverging step has larger angles. The bound spares the CPU's sine its slow path.
 _MAX_ANGLE = 1e4
 
 
 def cis(angle: Array) -> Pair:
+    """Return cos(angle) + i sin(angle)."""
     angle = jnp.maximum(jnp.minimum(angle, _MAX_ANGLE), -_MAX_ANGLE)
     return Pair(jnp.cos(angle), jnp.sin(angle))
 
@@ -33,7 +34,7 @@ def expm1(z: Pair) -> Pair:
 
 
 def _cosh_sinh(x: Array) -> tuple[Array, Array]:
-    """Both from one exponential."""
+    """Return cosh x and sinh x, from a single exponential."""
     grown = jnp.expm1(jnp.abs(x))
     shrunk = grown / (grown + 1)
     return 1 + grown * shrunk / 2, (grown + shrunk) * jnp.where(x < 0, -0.5, 0.5).astype(x.dtype)
@@ -71,7 +72,7 @@ def cosh(z: Pair) -> Pair:
 
 @analytic(lambda z, w, dz: dz * (1 - w.squared()))
 def tanh(z: Pair) -> Pair:
-    """(sinh 2x + i sin 2y) / (cosh 2x + cos 2y), with exp(2|x|) divided out."""
+    """Compute (sinh 2x + i sin 2y) / (cosh 2x + cos 2y), with exp(2|x|) divided out."""
     exponent, turn = -2 * jnp.abs(z.re), cis(z.im)
     drop, weight = jnp.expm1(exponent), 4 * jnp.exp(exponent) * turn.re
     scale = 1 / (drop * drop + weight * turn.re)

@@ -1,4 +1,4 @@
-"""For an operation with no rule: Taylor's formula in the imaginary direction,
+"""Continue an operation that has no rule, by Taylor's formula in the imaginary direction.
 
     f(x + iy) ≈ f - f''y²/2 + f''''y⁴/24 + i (f'y - f'''y³/6).
 
@@ -25,13 +25,16 @@ _DEGREE = 4
 def from_derivatives(
     operation: Operation, args: Sequence[Number], keep_linear: bool
 ) -> list[Number]:
-    """With `keep_linear`, the result can be transposed in any argument that the operation can."""
+    """Continue an operation by its first four derivatives.
+
+    With `keep_linear`, the result can be transposed in any argument in which the operation can.
+    """
     function = restricted(operation, [real_part(x) for x in args], [is_pair(x) for x in args])
     pairs = list(filter(is_pair, args))
     x, y = [z.re for z in pairs], [z.im for z in pairs]
 
     def derivatives(degree: int, *point: Array) -> tuple[list[Array], list[list[Array]]]:
-        """The highest derivative along y, and the results followed by all lower derivatives."""
+        """Return the highest derivative along y, then the results and the lower derivatives."""
         if degree == 0:
             floats, results = function(*point)
             return floats, [results]

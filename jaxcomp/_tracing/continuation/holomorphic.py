@@ -1,4 +1,4 @@
-"""Rules that lean on JAX's own complex arithmetic, and those for complex dtypes."""
+"""Continue operations by JAX's own complex arithmetic, and those that have complex dtypes."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _divide(op: Op, a: Number, b: Number) -> Results[Number]:
 
 
 def _modulus(op: Op, z: Pair) -> Pair:
-    """|x + iy| is not holomorphic, but √(x² + y²) is analytic in x and in y."""
+    """Continue |x + iy| as √(x² + y²), which is analytic in x and in y."""
     x, y = Pair(z.re.real, z.im.real), Pair(z.re.imag, z.im.imag)
     size = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, (x.re, x.im, y.re, y.im))))
     size = jnp.where((size == 0) | (size == jnp.inf), 1, size)
@@ -53,7 +53,10 @@ def _triangular_solve(op: Op, a: Number, b: Number) -> list[Number]:
 
 
 def _scatter_mul(op: Op, *args: Number) -> list[Number]:
-    """Made anew, since the operation holds a multiplication that is traced for its own dtype."""
+    """Continue a scatter that multiplies.
+
+    It is built anew, since the operation holds a multiplication that is traced for its own dtype.
+    """
     options = names("dimension_numbers indices_are_sorted unique_indices mode")
     params = {name: op.params[name] for name in options}
     return natively(lambda *xs: [lax.scatter_mul(*xs, **params)], *args)

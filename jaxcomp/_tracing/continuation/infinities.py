@@ -1,4 +1,4 @@
-"""Where a real program may carry an infinity and still end with a finite value.
+"""Find where a real program may carry an infinity and still end with a finite value.
 
 A mask of -∞ before a softmax does, and so does 1 / ∞. Complex arithmetic gives such a value an
 imaginary part of ∞ or NaN. Only the operations found here pay for clearing that.
@@ -27,7 +27,7 @@ _SEPARATE = {*LINEAR, *ORDERINGS} | names("""
 
 
 def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
-    """The operations that can absorb an infinity, and those that lead to them, in bodies too."""
+    """Return the operations that can absorb an infinity or lead to one that can, in bodies too."""
     wanted = {x for x in program.outputs if isinstance(x, Var) and is_absorbed}
     found: set[Op] = set()
     for op in reversed(program.ops):
@@ -41,7 +41,7 @@ def before_absorption(program: Program, is_absorbed: bool = False) -> set[Op]:
 
 
 def from_last_inputs(program: Program, count: int) -> set[Var]:
-    """The values that may depend on so many of the last inputs, in bodies too."""
+    """Return the values that may depend on the last `count` inputs, in bodies too."""
     first = len(program.inputs) - count
     found = dependents(program, [i >= first for i in range(len(program.inputs))])
     for op in program.ops:
@@ -51,7 +51,7 @@ def from_last_inputs(program: Program, count: int) -> set[Var]:
 
 
 def mixes_parts(op: Op, args: Sequence[Number]) -> bool:
-    """Whether the imaginary parts of the operands have a say in the real part of the result."""
+    """Return whether the operands' imaginary parts affect the real part of the result."""
     if op.name in BILINEAR:
         return all(map(is_pair, args))
     return is_pair(args[1]) if op.name == "div" else op.name not in _SEPARATE

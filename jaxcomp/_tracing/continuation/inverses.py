@@ -1,4 +1,4 @@
-"""Inverse circular and hyperbolic functions.
+"""Continue the inverse circular and hyperbolic functions.
 
 The formulas are those of W. Kahan, *Branch cuts for complex elementary functions* (1987).
 """
@@ -15,7 +15,7 @@ from .powers import principal_sqrt, sqrt, undefined_where
 
 
 def _rotated(function: Callable[[Pair], Pair], z: Pair) -> Pair:
-    """-i f(iz), which turns a circular function into its hyperbolic counterpart."""
+    """Return -i f(iz), which turns a circular function into its hyperbolic counterpart."""
     w = function(Pair(-z.im, z.re))
     return Pair(w.im, -w.re)
 
@@ -58,7 +58,7 @@ def atanh(z: Pair) -> Pair:
 
 
 def atan2(y: Number, x: Number) -> Pair:
-    """The angle of the real point, plus the angle from there, which never meets the cut."""
+    """Add the angle of the real point to the angle from there, which never meets the cut."""
     y, x = lift(y), lift(x)
     up, right = lax.stop_gradient((y.re, x.re))
     size = jnp.maximum(jnp.abs(up), jnp.abs(right))

@@ -1,4 +1,4 @@
-"""Rules for factorisations and linear solves. Each takes `continued` as its first argument."""
+"""Continue factorisations and linear solves. Each rule takes `continued` as its first argument."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _Refinement: TypeAlias = tuple[list[Pair], list[Pair], Array, int]
 
 
 def _eliminate(a: Array) -> Array:
-    """LU without pivoting, with both factors in one matrix."""
+    """Compute the LU factorisation without pivoting, with both factors in one matrix."""
     rows, columns = (lax.broadcasted_iota(int, a.shape, a.ndim + axis) for axis in (-2, -1))
 
     def clear_column(a: Array, k: Array) -> tuple[Array, None]:
@@ -47,7 +47,7 @@ def _lu(continued: _Continued, op: Op, a: Pair) -> list[Number]:
 
 
 def _cholesky(continued: _Continued, op: Op, a: Pair) -> Pair:
-    """LAPACK would conjugate the continued matrix, which is symmetric and not Hermitian."""
+    """Factorise by elimination, since LAPACK would take the symmetric matrix for Hermitian."""
     return continued(_cholesky_by_elimination)(a)
 
 
@@ -59,7 +59,10 @@ def _cholesky_by_elimination(a: Array) -> Array:
 
 
 def _linear_solve(continued: _Continued, op: Op, *args: Number) -> list[Number]:
-    """A solve on pairs that, like the original, is differentiated through its matrix alone."""
+    """Solve a linear system on pairs.
+
+    Like the original, it is differentiated through its matrix and not through its solver.
+    """
     maps, right_side = op.linear_maps(args)
     if not any(map(is_pair, args[: len(args) - len(right_side)])):
         fixed = [real_part(x) for x in args[: len(args) - len(right_side)]]
@@ -101,7 +104,7 @@ def _with_extras(results: list[Number], count: int) -> _Solved:
 
 
 def _refine(solver: Program, constants: list[Number], product: _Map, b: list[Pair]) -> _Solved:
-    """Iterative refinement with the solver of the real part of the matrix.
+    """Solve by iterative refinement, with the solver for the real part of the matrix.
 
     A Krylov solver cannot itself be continued: the real part of its squared residual would pass
     the stopping test too early.

@@ -1,4 +1,4 @@
-"""Complex numbers as two arrays, which vectorise better than a complex dtype.
+"""Hold complex numbers as two arrays, which vectorise better than a complex dtype.
 
 Where the real program has a complex dtype, both parts are complex arrays, and the pair's imaginary
 unit is a second one that commutes with theirs. Sums and products are the same either way.
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pair:
-    """`re + i im`. The other operand of arithmetic may be a Pair or a real array."""
+    """A pair stands for `re + i im`. Its arithmetic takes other pairs and real arrays."""
 
     re: Array
     im: Array
@@ -108,7 +108,10 @@ def where(condition: Array, a: Number | float, b: Number | float) -> Pair:
 
 
 def on_axis_if_infinite(z: Pair) -> Pair:
-    """An infinity has no imaginary part to speak of, and whatever it was left with would spread."""
+    """Clear the imaginary part where the real part is infinite.
+
+    It means nothing there, and an ∞ or a NaN in it would spread to finite results.
+    """
     if jnp.iscomplexobj(z.re):
         return z
     return Pair(z.re, jnp.where(jnp.abs(z.re) == jnp.inf, 0, z.im))
@@ -136,7 +139,10 @@ def analytic(differential: Callable[[Pair, Pair, Pair], Pair]) -> Callable[[Anal
 
 @analytic(lambda z, w, dz: dz * w * -w)
 def reciprocal(z: Pair) -> Pair:
-    """By Smith's method, which squares neither part. 1/0 is ∞ and 1/∞ is 0, as on the real axis."""
+    """Return 1 / z by Smith's method, which squares neither part.
+
+    1/0 is ∞ and 1/∞ is 0, as on the real axis.
+    """
     steep = jnp.abs(z.im) > jnp.abs(z.re)
     large, small = jnp.where(steep, z.im, z.re), jnp.where(steep, z.re, z.im)
     extreme = (large == 0) | (jnp.abs(large) == jnp.inf)

@@ -1,4 +1,4 @@
-"""Rules for piecewise operations: the real part picks the piece, and that piece is continued."""
+"""Continue piecewise operations: the real part picks the piece, and that piece is continued."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ def of_real_parts(op: Op, *args: Number) -> list[Array]:
 
 
 def of_magnitudes(op: Op, magnitudes: list[bool], *args: Number) -> list[Array]:
-    """An iteration has converged only once both parts of its residual are small."""
+    """Compare the marked operands by their modulus, and the others by their real part.
+
+    An iteration has converged only once both parts of its residual are small.
+    """
     sizes = [
         jnp.where(z.im == 0, z.re, jnp.hypot(z.re, z.im)) if is_size and is_pair(z) else z
         for z, is_size in zip(args, magnitudes, strict=True)
@@ -34,14 +37,14 @@ def of_magnitudes(op: Op, magnitudes: list[bool], *args: Number) -> list[Array]:
 
 
 def _piecewise_linear(op: Op, *args: Number) -> list[Number]:
-    """On a linear piece, f(x + iy) is exactly f(x) + i f'(x) y."""
+    """Continue a linear piece, on which f(x + iy) is exactly f(x) + i f'(x) y."""
     parts = [real_part(x) for x in args], [z.im for z in args if is_pair(z)]
     values, slopes = pushforward(op.bind, [is_pair(x) for x in args], *parts)
     return [Pair(x, slopes.pop(0)) if is_inexact(x) else x for x in values]
 
 
 def _equal(op: Op, a: Number, b: Number) -> Array:
-    """Equality picks out a point, not a region, so it looks at both parts."""
+    """Compare both parts, since equality picks out a point and not a region."""
     a, b = lift(a), lift(b)
     return (a.re == b.re) & (a.im == b.im)
 

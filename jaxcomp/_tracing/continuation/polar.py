@@ -1,4 +1,4 @@
-"""The modulus and the argument of a pair, without overflow and without a call to the C library."""
+"""Compute the modulus and the argument of a pair, without overflow or the C library."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _ARCTAN = _ECONOMISED.convert(kind=Polynomial).coef.tolist()
 
 
 def _sides(z: Pair) -> tuple[Array, Array, Array]:
-    """Whether |im| > |re|, the larger of the two, and the smaller divided by it."""
+    """Return whether |im| > |re|, the larger of the two, and the smaller divided by it."""
     x, y = jnp.abs(z.re), jnp.abs(z.im)
     steep = y > x
     large, small = jnp.where(steep, y, x), jnp.where(steep, x, y)
@@ -31,7 +31,7 @@ def modulus(z: Pair) -> Array:
 
 
 def argument(z: Pair) -> Array:
-    """The argument of |re| + i im."""
+    """Return the argument of |re| + i im."""
     steep, _, ratio = _sides(z)
     far = ratio > _TAN_PI_8
     r = jnp.where(far, (ratio - 1) / (ratio + 1), ratio)

@@ -1,4 +1,4 @@
-"""Logarithms, roots and powers, each on the branch that continues the real function.
+"""Continue logarithms, roots and powers, each on the branch of the real function.
 
 A real part outside the real domain gives NaN, so that complex arithmetic cannot carry a solution
 past the point where the real problem ends. An infinite slope at exactly zero is taken as zero.
@@ -47,7 +47,7 @@ def log1p(z: Pair) -> Pair:
 
 
 def _root_parts(z: Pair) -> tuple[Array, Array]:
-    """The square root of |re| + i im."""
+    """Return the two parts of the square root of |re| + i im."""
     major = jnp.sqrt(modulus(z) / 2 + jnp.abs(z.re) / 2)
     return major, z.im / jnp.where(major == 0, 1, 2 * major)
 
@@ -59,7 +59,7 @@ def sqrt(z: Pair) -> Pair:
 
 @analytic(lambda z, w, dz: dz * _reciprocal_or_zero(2 * w))
 def principal_sqrt(z: Pair) -> Pair:
-    """The root with a positive real part, in the whole plane. That of z² is `absolute(z)`."""
+    """Return the root with a positive real part, for any z. That of z² is `absolute(z)`."""
     major, minor = _root_parts(z)
     left = Pair(jnp.abs(minor), jnp.where(z.im < 0, -major, major))
     return where(z.re < 0, left, Pair(major, minor))
@@ -76,7 +76,10 @@ def cbrt(z: Pair) -> Pair:
 
 
 def power(base: Number, exponent: Number, root: Callable[[Pair], Pair] = sqrt) -> Number:
-    """`base ** exponent`, where `root` says how far left of the origin the base may lie."""
+    """Return `base ** exponent`.
+
+    With `principal_sqrt` as the `root`, a base left of the origin does not give NaN.
+    """
     if (halves := _known_halves(exponent)) is not None:
         z = lift(base)
         whole = integer_power(root(z), halves) if halves % 2 else integer_power(z, halves // 2)
@@ -93,7 +96,7 @@ def power(base: Number, exponent: Number, root: Callable[[Pair], Pair] = sqrt) -
 
 
 def _known_halves(exponent: Number | AnyArray) -> int | None:
-    """Twice the exponent, if that is a small integer known while tracing."""
+    """Return twice the exponent, if that is a small integer that is known while tracing."""
     if not isinstance(exponent, np.ndarray | np.generic) or np.unique(exponent).size != 1:
         return None
     halves = 2 * float(exponent.flat[0])
@@ -102,13 +105,19 @@ def _known_halves(exponent: Number | AnyArray) -> int | None:
 
 
 def _log_of_size(z: Pair) -> Pair:
-    """Taken as zero where it is infinite, since the power that it multiplies is 0 or ∞ anyway."""
+    """Return the logarithm of `absolute(z)`, or zero where that would be infinite.
+
+    The power that it multiplies is 0 or ∞ there anyway.
+    """
     return log(where(z.is_zero() | (jnp.abs(z.re) == jnp.inf), 1, absolute(z)))
 
 
 @jax.custom_jvp
 def _real_power(z: Pair, p: Array) -> Pair:
-    """Left of the origin this is (-1)ᵖ (-z)ᵖ, which is real only for a whole p."""
+    """Return zᵖ for a real p.
+
+    Left of the origin this is (-1)ᵖ (-z)ᵖ, which is real only for a whole p.
+    """
     negative = z.re < 0
     size = jnp.where(p == 0, 1, jnp.exp(p * jnp.log(modulus(z))))
     size = jnp.where(negative & (p != 2 * jnp.floor(p / 2)), -size, size)

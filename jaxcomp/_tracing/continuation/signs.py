@@ -1,4 +1,4 @@
-"""What the structure of a program says about signs."""
+"""Infer the signs of values from the structure of a program."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _SIGN_PRESERVING = MOVEMENT | names("""
 
 
 def never_negative(program: Program, given: Iterable[Var] = ()) -> set[Var]:
-    """Sums of squares and the like.
+    """Return the values that cannot be negative in the real program, such as sums of squares.
 
     Off the real axis their real part does go negative, as that of v² does wherever v passes zero,
     but the real problem has not left the domain of a root there.
@@ -60,7 +60,7 @@ def _is_square(op: Op, conjugates: dict[Var, Atom]) -> bool:
 
 
 def convergence_tests(loop: Op) -> dict[Op, list[bool]]:
-    """The comparisons by which a while loop stops, each with which operands are magnitudes."""
+    """Map each comparison in a while loop's test to which of its operands are magnitudes."""
     test, body = loop.bodies
     from_body = never_negative(body)
     carried = zip(test.inputs[len(test.inputs) - len(body.outputs) :], body.outputs, strict=True)
@@ -70,12 +70,13 @@ def convergence_tests(loop: Op) -> dict[Op, list[bool]]:
 
 
 def sign_tests(program: Program) -> set[Op]:
+    """Return the bitcasts that serve only to read a sign."""
     bitcasts = (op for op in program.ops if op.name == "bitcast_convert_type")
     return {op for op in bitcasts if reads_only_sign(op, program)}
 
 
 def reads_only_sign(bitcast: Op, program: Program) -> bool:
-    """Whether the bits of a float serve only as in `signbit`."""
+    """Return whether the bits of a float serve only to read its sign, as in `signbit`."""
     (bits,) = bitcast.outputs
     users = [op for op in program.ops if any(atom is bits for atom in op.inputs)]
     last_bit = 8 * bits.dtype.itemsize - 1

@@ -1,4 +1,4 @@
-"""The error function, and real formulas for the gamma family that the other rules can continue."""
+"""Continue the error function, and write the gamma family in operations that have rules."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ _SHIFT = 10
 
 
 def _erf_increment(z: Pair) -> Pair:
-    """erf(x + iy) - erf(x) = 2/√π exp(-x²) Σ Hₙ(x) (-y)ⁿ y iⁿ⁺¹ / (n + 1)!, with Hermite's Hₙ."""
+    """Return erf(x + iy) - erf(x).
+
+    That is 2/√π exp(-x²) Σ Hₙ(x) (-y)ⁿ y iⁿ⁺¹ / (n + 1)!, with Hermite's polynomials Hₙ.
+    """
     x, y = jnp.clip(z.re, -40, 40), z.im
     previous, term = jnp.zeros_like(x), _GAUSS * jnp.exp(-x * x) * y
     sums: list[Any] = [0, 0]
@@ -44,7 +47,7 @@ def erfc(z: Pair) -> Pair:
 
 
 def _log_gamma_series(x: Array) -> Array:
-    """log |Γ(x)|, by Stirling's series after a shift, and by reflection for negative x."""
+    """Compute log |Γ(x)| by Stirling's series after a shift, and by reflection for x < 0."""
     reflected = x < 0
     positive = jnp.where(reflected, 1 - x, x)
     far = positive + _SHIFT

@@ -1,1 +1,1 @@
-"""Rewrites of a traced field that leave its values as they are."""
+"""Rewrite a traced field in ways that leave its values as they are."""

@@ -36,7 +36,7 @@ def _may_be_singular(op: Op) -> bool:
 
 
 def _discardable(program: Program) -> list[Op]:
-    """The singular operations whose every use ends in a `where`, and those on the way to it."""
+    """Return the singular operations whose every use ends in a `where`, and those between."""
     always_used = {x for x in program.outputs if isinstance(x, Var)}
     cases: set[tuple[Var, Atom, int]] = set()  # (value, choice, case)
     found: list[Op] = []
@@ -64,7 +64,7 @@ def _passes_derivatives(op: Op) -> bool:
 
 
 def _where_used(program: Program, args: Sequence[Array]) -> dict[Op, Array]:
-    """For each discardable operation, the elements of its result that are kept."""
+    """Map each discardable operation to a mask of the elements of its result that are kept."""
     ops = set(_discardable(program))
     results = {op.outputs[0] for op in ops}
     selects = [op for op in program.ops if op.name == "select_n" and reads(op.inputs[1:], results)]
@@ -87,7 +87,7 @@ def _is_case(choice: Array, case: int) -> Array:
 
 
 def _is_linear(op: Op) -> bool:
-    """Such an operation passes a cotangent of zero on as zero."""
+    """Return whether an operation is linear, and so passes a cotangent of zero on as zero."""
     return op.name in LINEAR or (op.name == "mul" and sum(map(_varies, op.inputs)) == 1)
 
 

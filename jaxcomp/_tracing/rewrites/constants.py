@@ -16,7 +16,7 @@ from ..jaxprs import Atom, Op, Program, Var, is_traced, trace
 Constant: TypeAlias = AnyArray
 Atoms: TypeAlias = Mapping[int, Atom]  # what to put in place of each atom, by its id
 
-# The operands that rules do better by, or can only follow, if they know them while tracing.
+# Rules are faster, or only work, if these operands are known while tracing.
 _POSITIONS = {
     "gather": slice(1, 2),
     "dynamic_slice": slice(1, None),
@@ -27,7 +27,10 @@ _POSITIONS = {
 
 
 def must_be_known(program: Program) -> set[int]:
-    """The ids of whole and half exponents, and of the integers that positions are made from."""
+    """Return the ids of the values that must stay constants.
+
+    They are the whole and half exponents, and the integers from which positions are computed.
+    """
     found: set[int] = set()
     for op in reversed(program.ops):
         if op.name in _POSITIONS:
@@ -47,7 +50,7 @@ def _is_halves(exponent: Atom) -> bool:
 
 
 def constants_of(program: Program) -> list[Constant]:
-    """Those outside its loops and branches."""
+    """Return the constants of a program, except those inside its loops and branches."""
     atoms = (*(x for op in program.ops for x in op.inputs), *program.outputs)
     return list({id(x): x for x in atoms if not isinstance(x, Var)}.values())
 
@@ -55,7 +58,10 @@ def constants_of(program: Program) -> list[Constant]:
 def with_operands(
     program: Program, values: Sequence[Constant], not_negative: Sequence[bool]
 ) -> Program:
-    """Take `values` as further inputs. An `abs` keeps in sight that one is not negative."""
+    """Make the constants `values` further inputs of the program.
+
+    Each that is marked `not_negative` passes through `abs`, so that analyses still know its sign.
+    """
     inputs: list[Var] = []
     ops: list[Op] = []
     atoms = {}
@@ -70,7 +76,7 @@ def with_operands(
 
 
 def substituted(program: Program, atoms: Atoms) -> Program:
-    """With other atoms in place of some. A loop or a branch that holds one is traced again."""
+    """Replace some atoms by others. A loop or a branch that holds one is traced again."""
     atoms = dict(atoms)
     ops: list[Op] = []
     for op in program.ops:
@@ -89,6 +95,7 @@ def substituted(program: Program, atoms: Atoms) -> Program:
 
 
 def _held_by(op: Op, atoms: Atoms) -> list[int]:
+    """Return the ids in `atoms` of the constants inside a loop or a branch."""
     found = []
     for body in op.bodies if op.name in CONTROL_FLOW else ():
         found += [id(x) for x in constants_of(body) if id(x) in atoms]
@@ -97,7 +104,7 @@ def _held_by(op: Op, atoms: Atoms) -> list[int]:
 
 
 def _opened(op: Op, inside: list[int], atoms: Atoms) -> Program:
-    """The operation as a program that also takes the constants `inside` it."""
+    """Return the operation as a program that also takes the constants `inside` it."""
     count = len(op.inputs)
 
     def run(*args: Array) -> list[Array]:

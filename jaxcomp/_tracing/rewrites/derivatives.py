@@ -1,4 +1,4 @@
-"""Rewrites that make a field safe to differentiate in every mode."""
+"""Make a field safe to differentiate in every mode."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _PREPARED: weakref.WeakSet[Program] = weakref.WeakSet()
 
 
 def prepare_for_derivatives(program: Program) -> Program:
-    """The same values, with finite derivatives where they have a limit, in forward and reverse."""
+    """Rewrite a program so that its derivatives are finite wherever they have a limit.
+
+    Its values stay the same, and both forward and reverse mode work on it.
+    """
     if program in _PREPARED:
         return program
     program = with_masked_branches(with_limits(program))
@@ -40,13 +43,16 @@ def prepare_for_derivatives(program: Program) -> Program:
 
 
 def _root(op: Op, x: Array) -> Array:
-    """A norm at the origin multiplies an infinite slope by zero. Take the slope there as zero."""
+    """Take a root, with a slope of zero at zero.
+
+    Otherwise a norm at the origin would multiply an infinite slope by zero.
+    """
     at_zero = x == 0
     return jnp.where(at_zero, 0, op.bind(jnp.where(at_zero, 1, x))[0])
 
 
 def _arc(op: Op, x: Array) -> Results[Array]:
-    """The inverse functions are as steep as a root where their domain ends."""
+    """Apply acos, acosh or asin, with zero for the infinite slope at the ends of the domain."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return op.bind(x)
     at_end, inside = (x == 1) | (x == -1), 2 if op.name == "acosh" else 0
@@ -56,6 +62,7 @@ def _arc(op: Op, x: Array) -> Results[Array]:
 
 
 def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
+    """Raise to a power, with a slope of zero where the base is zero and the exponent a fraction."""
     if not jnp.issubdtype(exponent.dtype, jnp.floating):
         return op.bind(x, exponent)
     singular = (x == 0) & (exponent > 0) & (exponent != lax.round(exponent))
@@ -65,7 +72,7 @@ def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
 def _with_prepared_rule(
     value: Operation, rule: JvpRule[Array], args: Sequence[Array]
 ) -> list[Array]:
-    """A higher derivative differentiates the rule, so that needs the same rewrites."""
+    """Attach a derivative rule that is rewritten too, since higher derivatives differentiate it."""
 
     def prepared(
         moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
@@ -100,7 +107,7 @@ def _custom_jvp(op: Op, *args: Array) -> list[Array]:
 
 
 def with_forward_mode(op: Op, *args: Array) -> list[Array]:
-    """A `custom_vjp` call, whose forward derivative is the transpose of its backward rule."""
+    """Call a `custom_vjp` function, with the transpose of its backward rule for forward mode."""
 
     def rule(
         moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
@@ -119,7 +126,7 @@ def with_forward_mode(op: Op, *args: Array) -> list[Array]:
 def _row_by_row(
     pullback: Callable[[list[Array]], Sequence[Array]], floats: list[Array], dxs: Sequence[Array]
 ) -> list[Array]:
-    """A forward derivative from the backward ones of each result in turn."""
+    """Compute a forward derivative from the backward ones of each result in turn."""
     layout = Layout.of(floats, jnp.result_type(float))
 
     def entry(unit: Array) -> Array:
@@ -131,7 +138,10 @@ def _row_by_row(
 
 
 def _while(op: Op, *args: Array) -> list[Array]:
-    """JAX cannot run a while loop backwards, but it can transpose a product with its Jacobian."""
+    """Run a while loop whose derivative is a product with its whole Jacobian.
+
+    JAX cannot run the loop backwards, but it can transpose that product.
+    """
 
     def loop(*xs: Array) -> list[Array]:
         return CONTROL_FLOW["while"](Interpreter(_INSIDE_LOOPS), op, list(xs))

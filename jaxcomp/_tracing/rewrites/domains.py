@@ -1,4 +1,4 @@
-"""Let a field be evaluated a hair outside its domain.
+"""Let a field be evaluated slightly outside its domain.
 
 A state that decays to zero has errors of either sign, and a root of it is then NaN although the
 step met the tolerance. So an operand that is outside its domain by no more than the tolerances can
@@ -23,7 +23,7 @@ from ..jaxprs import Atom, Op, Program, Var, trace
 from ..primitives import DOMAINS, ELEMENTWISE, MOVEMENT, Domain, has_poles, names
 from .limits import is_x_log_y
 
-_SLACK = 3.0  # in tolerances
+_SLACK = 3.0  # the error of the state that is forgiven, in tolerances
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOGS = names("log log2")
 _SUMS = names("add div mul neg sub")
@@ -31,7 +31,10 @@ _CHEAP = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
 
 
 def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
-    """The field with both tolerances as two more parameters, or itself if it has no edge."""
+    """Rewrite a field to bear operands that are slightly outside their domain.
+
+    Both tolerances become parameters. A field with no such operand is returned as it is.
+    """
     program, pieces = field.program, len(field.program.outputs)
     is_state = [0 < i <= pieces for i in range(len(program.inputs))]
     varying = dependents(program, is_state, floats_only=True)
@@ -51,7 +54,7 @@ def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
 
 
 def _edges(program: Program, varying: set[Var]) -> list[Op]:
-    """The operations that the state can drive out of their domain by way of cheap ones."""
+    """Return the operations that the state can drive out of their domain by way of cheap ones."""
     safe = never_negative(program)
     costly = downstream(program, lambda op: op.name not in _CHEAP and reads(op.inputs, varying))
 
@@ -72,12 +75,15 @@ def _domain(op: Op) -> Domain | None:
 
 
 def _operand(op: Op) -> Atom:
-    """The one that is restricted."""
+    """Return the operand that the domain restricts."""
     return op.inputs[0 if op.name == "pow" else -1]
 
 
 def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]:
-    """Each component moves by a different amount, so that a difference of two moves too."""
+    """Move each component of the state by a few tolerances.
+
+    The amounts differ, so that a difference of two components moves too.
+    """
     size = sum(y.size for y in pieces)
     weights = (_SLACK * (1 + np.arange(size) * _GOLDEN % 1)).astype(rtol.dtype)
     if pieces[0].ndim:
@@ -86,7 +92,7 @@ def _perturbed(pieces: Sequence[Array], atol: Array, rtol: Array) -> list[Array]
 
 
 def _size(x: Array) -> Array:
-    """`abs`, without passing for a kink of the field, as only the edge itself should."""
+    """Return `abs(x)`, in a form that does not count as a kink of the field."""
     return jnp.where(is_below(x, 0), -x, x)
 
 
@@ -94,7 +100,7 @@ class _Tolerant(Interpreter[Array]):
     def __init__(self, program: Program, varying: set[Var], nearby: dict[Op, Array]) -> None:
         super().__init__()
         self.varying = varying
-        self.nearby = nearby  # each restricted operand, at a state that is a hair away
+        self.nearby = nearby  # each restricted operand, at a state that is moved by the slack
         self.after_pole = downstream(program, lambda op: _may_be_pole(op, varying))
         self.after_log = downstream(program, lambda op: op.name in _LOGS and op in nearby, _SUMS)
 
@@ -108,7 +114,11 @@ class _Tolerant(Interpreter[Array]):
         return op.bind(*args)
 
     def _moved_back(self, op: Op, x: Array, exponent: Array | None = None) -> Array:
-        """To the edge, or to its mirror image if the function or its operand is infinite there."""
+        """Move an operand back into its domain, if it is outside by no more than the slack.
+
+        It goes to the edge, or to its mirror image if the function or the operand is infinite
+        there.
+        """
         low, high, is_closed = _domain(op) or Domain(0)
         edge: Array | float
         if high < math.inf:
@@ -128,7 +138,7 @@ class _Tolerant(Interpreter[Array]):
         return jnp.where(is_within_slack, edge + back if low else back, x)
 
     def _factor(self, atom: Atom, x: Array, other: Array) -> Array:
-        """So that c log c is 0 once c has underflowed."""
+        """Replace an infinite logarithm by 0 if the other factor is 0, as in c log c at c = 0."""
         if atom not in self.after_log:
             return x
         return jnp.where((other == 0) & is_below(jnp.finfo(x.dtype).max, _size(x)), 0, x)

@@ -18,6 +18,7 @@ _DATA_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 
 def fold(op: Op, args: Sequence[AnyArray], **changed: object) -> list[np.ndarray]:
+    """Evaluate an operation on known operands now, in NumPy where that is possible."""
     if op.name == "gather" and (taken := _take(op, *map(np.asarray, args))) is not None:
         return [taken]
     if op.name in NUMPY:
@@ -30,7 +31,10 @@ def fold(op: Op, args: Sequence[AnyArray], **changed: object) -> list[np.ndarray
 def moved_numbers(
     op: Op, numbers_of: Callable[[int], np.ndarray], known: Sequence[AnyArray | None]
 ) -> list[np.ndarray] | None:
-    """Apply a move to the numbers of its operands' elements, to see where each element goes."""
+    """Find where a move puts each element, by applying it to the numbers of the elements.
+
+    Return None if its indices are not known, or if it reads out of bounds.
+    """
     num_data = _DATA_OPERANDS.get(op.name, len(known))
     indices = [x for x in known[num_data:] if x is not None]
     if num_data + len(indices) < len(known):
@@ -66,7 +70,7 @@ def _broadcast(op: Op, x: np.ndarray) -> np.ndarray:
 
 
 def _take(op: Op, x: np.ndarray, index: np.ndarray) -> np.ndarray | None:
-    """Single elements of a vector, all within it."""
+    """Gather single elements from within a vector. Return None for any other gather."""
     is_simple = x.ndim == 1 and op.params["dimension_numbers"].collapsed_slice_dims == (0,)
     return x[index[..., 0]] if is_simple and ((index >= 0) & (index < len(x))).all() else None
 

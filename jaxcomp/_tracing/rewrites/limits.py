@@ -36,14 +36,14 @@ _SATURATING = names("erf erfc exp logistic tanh")
 
 
 class Ratio(NamedTuple):
-    """A value that may be infinite, as a quotient of two that are not."""
+    """A ratio holds a value that may be infinite as a quotient of two finite ones."""
 
     top: Array
     bottom: Any  # an array, or None for 1 if the value is not a pole
 
 
 class Logarithm(NamedTuple):
-    """`rest + Σ factor * log(base)`, where `rest` is finite and each base is 0 or 1."""
+    """This stands for `rest + Σ factor * log(base)`, with `rest` finite and each base 0 or 1."""
 
     rest: Array
     terms: list[tuple[Array, Array]]  # (factor, base)
@@ -71,7 +71,7 @@ _AS_EXP: dict[str, Rule[Array]] = {
 
 
 def is_x_log_y(op: Op) -> bool:
-    """Whether this is `xlogy` or a relative. Only the way that JAX writes them tells."""
+    """Return whether this is `xlogy` or a relative, which only the form of its body reveals."""
     if op.name != "custom_jvp_call" or len(op.outputs) != 1 or len(op.inputs) > 2:
         return False
     steps = [inner.name for inner in op.bodies[0].walk() if inner.name != "custom_jvp_call"]
@@ -87,7 +87,7 @@ def _has_ends(program: Program) -> bool:
 
 
 class _Chains:
-    """The values that may be infinite, each with the length of the chain that leads to it."""
+    """Track the values that may be infinite, each with the length of the chain that leads to it."""
 
     def __init__(self) -> None:
         self.poles: dict[Var, int] = {}
@@ -152,6 +152,7 @@ class _Limits(Interpreter[Array]):
         return jnp.broadcast_to(self._end(op, args), op.outputs[0].shape)
 
     def _end(self, op: Op, args: list[Array]) -> Array:
+        """Compute the last operation of a chain, in a form that passes through no infinity."""
         if op.name == "div":
             top, bottom = self.ratio(op.inputs[1], args[1])
             return args[0] * bottom / top
@@ -166,7 +167,7 @@ class _Limits(Interpreter[Array]):
         return op.bind(*map(self._saturated, op.inputs, args))[0]
 
     def _saturated(self, atom: Atom, value: Array) -> Array:
-        """A constant infinity, where the value is so large that no exponential can tell."""
+        """Replace a value by a constant infinity where no exponential could tell them apart."""
         top, bottom = self.ratio(atom, value)
         if bottom is None:
             return value
@@ -209,12 +210,12 @@ def _with_bottom(ratio: Ratio) -> Ratio:
 
 
 def _times(a: Any, b: Any) -> Array:
-    """Of two parts of ratios, at most one of which is None."""
+    """Multiply two parts of ratios, of which one may be None, for 1."""
     return b if a is None else a if b is None else a * b
 
 
 def _small_side(top: Array, bottom: Array) -> tuple[Array, Array]:
-    """Whichever of the quotient and its reciprocal is smaller, and whether that is the latter."""
+    """Return the smaller of a quotient and its reciprocal, and whether that is the reciprocal."""
     is_large = is_below(jnp.abs(bottom), jnp.abs(top))
     return jnp.where(is_large, bottom, top) / jnp.where(is_large, top, bottom), is_large
 
@@ -256,7 +257,7 @@ def _combined_ratios(op: Op, a: Ratio, *others: Ratio) -> Ratio:
 
 
 def _log_of_quotient(*parts: Array) -> Logarithm:
-    """Of `top` alone, or of `top / bottom`."""
+    """Return the logarithm of `top`, given one part, or of `top / bottom`, given two."""
     logs = [jnp.log(jnp.where(x == 0, 1, jnp.abs(x) if len(parts) > 1 else x)) for x in parts]
     rest = functools.reduce(operator.sub, logs)
     if len(parts) > 1:

@@ -28,7 +28,7 @@ _MAX_OPS = 600  # beyond this, compile time outweighs the gain
 
 
 class Parts:
-    """A small array held as a NumPy array of separate scalars."""
+    """Hold a small array as a NumPy array of separate scalars."""
 
     def __init__(self, scalars: Sequence[ArrayLike], shape: tuple[int, ...]) -> None:
         self.items = np.fromiter(scalars, object, len(scalars)).reshape(shape)
@@ -55,7 +55,7 @@ def take_apart(program: Program) -> Program | None:
 
 
 def _work(op: Op) -> int:
-    """About how many scalar operations `op` turns into, or costs as much as while tracing."""
+    """Estimate how many scalar operations `op` turns into, or costs as much as while tracing."""
     if op.name in ELEMENTWISE:
         return op.outputs[0].size
     if op.name not in _RULES or op.name in NUMPY or not _is_small(op):
@@ -98,7 +98,7 @@ def _is_known(value: _Value) -> TypeGuard[AnyArray]:
 
 
 def _folds(op: Op) -> bool:
-    """Index arithmetic is done now, so that indexing with its result can be too."""
+    """Return whether this is index arithmetic to do now, so that indexing by it can be too."""
     simple = op.name in ELEMENTWISE or op.name in MOVEMENT or op.name == "iota"
     plain = all(isinstance(atom.dtype, np.dtype) for atom in (*op.inputs, *op.outputs))
     return simple and plain and all(not is_inexact(v) and v.size <= _MAX_ARRAY for v in op.outputs)
@@ -147,11 +147,10 @@ def _move(op: Op, *args: _Value) -> list[Parts] | None:
 def _scatter(op: Op, target: _Value, indices: _Value, updates: _Value) -> Parts | None:
     if not _is_known(indices):
         return None
-    result, updates = _items(target).copy(), _items(updates)
+    result, items = list(_items(target).flat), list(_items(updates).flat)
     for source, cell in zip(*places_of_updates(op, indices), strict=True):
-        at = np.unravel_index(cell, result.shape)
-        result[at] = _SCATTERS[op.name](result[at], updates.flat[source])
-    return Parts(list(result.flat), result.shape)
+        result[cell] = _SCATTERS[op.name](result[cell], items[source])
+    return Parts(result, op.outputs[0].shape)
 
 
 def _reduce(op: Op, x: _Value) -> Parts:

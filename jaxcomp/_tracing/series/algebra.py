@@ -1,4 +1,4 @@
-"""Rules for arithmetic, and for linear and bilinear operations."""
+"""Expand arithmetic, and linear and bilinear operations."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from .tape import (
 
 
 def linear(op: Op, *args: Operand) -> list[Operand]:
-    """A linear map acts on each term."""
+    """Apply a linear map to each term."""
     changed = {"fill_value": 0} if op.name == "gather" else {}
 
     def terms(at: Order) -> list[Array] | None:
@@ -84,7 +84,7 @@ def square(a: Series) -> Series:
 
 
 def divide(a: Operand | float, b: Operand) -> Series:
-    """From `quotient * b = a`."""
+    """Expand a / b, by the recurrence that `quotient * b = a` gives."""
     if is_number(b) and b != 0:
         return affine(first_series(a), 1 / float(b), head_of(a) / b)
     reciprocal = 1 / jnp.asarray(head_of(b))
@@ -106,7 +106,7 @@ def integer_power(a: Series, n: int) -> Operand:
 
 
 def positive_power(a: Series, n: int) -> Series:
-    """By repeated squaring, which is sound where `a` passes through zero."""
+    """Expand aⁿ by repeated squaring, which is sound where `a` passes through zero."""
     if n == 1:
         return a
     if n % 2:
@@ -115,7 +115,7 @@ def positive_power(a: Series, n: int) -> Series:
 
 
 def is_number(x: object) -> TypeGuard[Array]:
-    """Whether `x` is one real number, known while tracing."""
+    """Return whether `x` is one real number that is known while tracing."""
     return isinstance(x, np.ndarray | np.generic) and x.ndim == 0 and x.dtype.kind == "f"
 
 

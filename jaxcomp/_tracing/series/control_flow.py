@@ -1,4 +1,4 @@
-"""Rules for branches and loops."""
+"""Expand branches and loops."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def _cond(run: Run, op: Op, args: list[Operand]) -> list[Operand]:
 
 
 def _scan(run: Run, op: Op, args: list[Operand]) -> list[Operand]:
-    """Write out a short loop."""
+    """Unroll a short loop, and leave a long one to `_starting_over`."""
     (body,), (start, count), length = op.bodies, op.loop_counts, op.params["length"]
     if not 0 < length * (len(list(body.walk())) + len(args)) <= _MAX_UNROLLED_OPS:
         return _starting_over(run, op, args)
@@ -78,7 +78,7 @@ def _starting_over(run: Run, op: Op, args: list[Operand]) -> list[Operand]:
 
 
 class _Truncated(eqx.Module):
-    """The first terms of a series, as a value that a loop can carry."""
+    """Hold the first terms of a series, as a value that a loop can carry."""
 
     head: Array
     terms: list[Array]

@@ -1,4 +1,4 @@
-"""Rules for elementary functions, each from the differential equation that it satisfies.
+"""Expand each elementary function by the differential equation that it satisfies.
 
 The recurrences are those of Griewank and Walther, *Evaluating Derivatives*, chapter 13.
 """
@@ -32,19 +32,19 @@ from .tape import (
 
 
 def _chain(at: Order, a: Series, slope: Series) -> Term:
-    """Term k of the u for which `u' = slope a'`."""
+    """Return term k of the u for which `u' = slope a'`."""
     return total(at.cauchy(a, slope, lambda fraction: fraction), times(at(a), slope.head))
 
 
 def with_slope(a: Series, head: Array, slope_of: Callable[[Series], Series]) -> Series:
-    """The u for which `u' = slope_of(u) a'`."""
+    """Return the series u for which `u' = slope_of(u) a'`."""
     u = derived([a], head, lambda at: _chain(at, a, slope))
     slope = slope_of(u)
     return u
 
 
 def with_inverse_slope(a: Series, head: Array, divisor: Series) -> Series:
-    """The u for which `divisor u' = a'`."""
+    """Return the series u for which `divisor u' = a'`."""
     divisor, reciprocal = constant_if_infinite(divisor), 1 / divisor.head
 
     def term(at: Order) -> Term:
@@ -89,7 +89,7 @@ def _cosine_of_arc(a: Series) -> Series:
 
 
 def _atan2(op: Op, y: Operand, x: Operand) -> Series:
-    """`(x² + y²) u' = x y' - y x'`."""
+    """Expand the angle u by `(x² + y²) u' = x y' - y x'`."""
     y, x = (z if isinstance(z, Series) else derived((y, x), z, lambda at: None) for z in (y, x))
     (head,) = op.bind(y.head, x.head)
     swept = derived([x], head, lambda at: minus(_chain(at, y, x), _chain(at, x, y)))
@@ -100,7 +100,7 @@ def _atan2(op: Op, y: Operand, x: Operand) -> Series:
 
 
 def log_add_exp(op: Op, a: Operand, b: Operand) -> Series:
-    """JAX writes this smooth function with `max` and `abs`, whose kinks cancel."""
+    """Expand `logaddexp` whole, since JAX writes it with `max` and `abs`, whose kinks cancel."""
     gap = subtract(a, b)
     excess = with_slope(gap, gap.head, lambda u: logistic(gap))
     (head,) = op.bind(head_of(a), head_of(b))

@@ -1,4 +1,4 @@
-"""The interpreter for series."""
+"""Run a program on series, with a rule for each operation."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def on_series(program: Program, args: Sequence[Operand]) -> list[Operand]:
 
 @dataclasses.dataclass(eq=False)
 class _HeadOnly:
-    """Comes of an operation with no rule. The head is enough for a comparison or a solver."""
+    """Hold the result of an operation that has no rule, of which only the head is known.
+
+    That is enough for a comparison or a solver.
+    """
 
     head: Array
     culprit: Op
@@ -46,7 +49,7 @@ class _Expansion(Interpreter[_Value]):
         self.sign_tests: set[Op] = set()
 
     def expand(self, program: Program, args: Sequence[Operand]) -> list[Operand]:
-        """`run`, refusing any result of which there is only the head."""
+        """Run a program, and refuse any result of which only the head is known."""
         self.sign_tests |= signs.sign_tests(program)
         results = self.run(program, args)
         for result in results:
@@ -103,7 +106,7 @@ class _Expansion(Interpreter[_Value]):
 
 
 def _with_heads(op: Op, args: list[Operand], results: list[Operand]) -> list[Operand]:
-    """The values come from the operation itself, which may have its own derivative rule."""
+    """Take the heads from the operation itself, which may have its own derivative rule."""
     pairs = zip(results, op.bind(*map(head_of, args)), strict=True)
     return [affine(x, 1, head) if isinstance(x, Series) else head for x, head in pairs]
 

@@ -21,7 +21,7 @@ ForMembers: TypeAlias = Callable[[OfMember, PyTree], PyTree]
 
 
 def expand(for_members: ForMembers, count: int, budget: int) -> list[list[Array]]:
-    """Terms 1 to `count` of each wanted series.
+    """Return terms 1 to `count` of each wanted series.
 
     Written out, the recurrences run faster, but their code grows with the square of the order.
     They become a loop if they would take more than `budget` operations.
@@ -58,7 +58,7 @@ def expand(for_members: ForMembers, count: int, budget: int) -> list[list[Array]
 def expand_one(
     make: Callable[[], tuple[list[Series], list[Series]]], count: int, budget: int
 ) -> list[list[Array]]:
-    """The same without lanes. `make` gives the tape and the wanted series."""
+    """Do as `expand` does, without lanes. `make` returns the tape and the wanted series."""
 
     def for_members(fn: OfMember, data: PyTree) -> PyTree:
         results = fn(*make(), jax.tree.map(lambda x: jnp.squeeze(x, -1), data))

@@ -1,4 +1,4 @@
-"""Whether a field can do, within a step, what its series at the start shows no sign of."""
+"""Decide whether a field can do, within a step, what its series at the start does not show."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _CURVING = names("cos integer_pow pow sin square")
 
 
 def may_hide_features(program: Program) -> bool:
-    """It can at a kink, and at a pulse whose tail is flat to round-off.
+    """Return whether a field has a kink, or a pulse whose tail is flat to round-off.
 
     A pulse is any saturating function of time, or a bell curve in the state.
     """

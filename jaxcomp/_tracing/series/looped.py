@@ -30,7 +30,7 @@ _Carry: TypeAlias = tuple[Terms, Terms]  # the tables, and the latest terms
 def in_a_loop(
     next_terms: Callable[[Array, Rows], Terms], first: Terms, count: int
 ) -> dict[int, list[Array]]:
-    """Terms 1 to `count`, from the first terms and a function that gives term k."""
+    """Return terms 1 to `count`, from the first terms and a function that gives term k."""
 
     def advance(carry: _Carry, k: Array) -> _Carry:
         # A table is written before it is read. The other way round, XLA would copy it.
@@ -70,7 +70,7 @@ def _without_invariants(
 
 
 class Looped(Order):
-    """An order that is traced, and at least 2. Creating it computes that term of every series."""
+    """This order is traced, and at least 2. Creating it computes that term of every series."""
 
     k: Array
 

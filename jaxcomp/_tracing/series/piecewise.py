@@ -1,4 +1,4 @@
-"""Rules for piecewise operations: the piece that holds as the step begins is expanded."""
+"""Expand a piecewise operation on the piece that holds as the step begins."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ KINKED = _SELECTIONS | names("abs clamp max min")
 
 
 def _larger(margin: Series, if_positive: Operand, otherwise: Operand, head: Array) -> Series:
-    """Choose by the first term of the margin that is not zero, so a step may start on the kink."""
+    """Choose an operand by the first nonzero term of the margin, so a step may start on a kink."""
 
     def first_nonzero(at: Order) -> Term:
         earlier = or_zeros(at.previous(leading), margin.head)
@@ -62,7 +62,7 @@ def _sign(op: Op, a: Series) -> Results[Operand]:
 
 
 def _selection(op: Op, *args: Operand) -> list[Operand]:
-    """Within one piece, such an operation is its own derivative."""
+    """Expand a piecewise linear operation by applying its derivative to each term."""
     varying = [i for i, x in enumerate(args) if isinstance(x, Series)]
 
     def of_varying(*values: Array) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Roots and real powers, which have no series at zero.
+"""Expand roots and real powers, which have no series at zero.
 
 Where the base is zero, or heads for zero so fast that the series would diverge or turn back, the
 power is held at its value. That is a step of low order, which the method's defect then judges.
@@ -30,12 +30,12 @@ from .tape import (
 )
 
 _NEAR_ZERO = 0.25  # held if the base changes by its own size within this fraction of the step
-_LARGEST_INTEGER = 64  # of the known exponents that are taken as repeated products
-_TRACED_BITS = 4  # and the number of bits in such an exponent, if it is traced
+_LARGEST_INTEGER = 64  # the largest known exponent that is taken as repeated products
+_TRACED_BITS = 4  # the number of bits in such an exponent, if it is traced
 
 
 def square_root(a: Series) -> Series:
-    """From `u u = a`."""
+    """Expand u = √a, by the recurrence that `u u = a` gives."""
 
     def make() -> Series:
         at_zero = a.head == 0  # where a plain root has a NaN for its derivative
@@ -48,7 +48,7 @@ def square_root(a: Series) -> Series:
 
 
 def power(a: Series, exponent: Factor, head: Array) -> Operand:
-    """`a**exponent` for a constant exponent, given its value `head`."""
+    """Expand `a**exponent` for a constant exponent, given its value `head`."""
     if is_traced(exponent) or np.unique(exponent).size != 1 or np.iscomplexobj(exponent):
         return _any_power(a, jnp.asarray(exponent).astype(head.dtype), head)
     number = float(np.ravel(exponent)[0])
@@ -59,7 +59,7 @@ def power(a: Series, exponent: Factor, head: Array) -> Operand:
 
 
 def _fractional_power(a: Series, exponent: Factor, head: Array) -> Series:
-    """From `a u' = exponent u a'`."""
+    """Expand the power u, by the recurrence that `a u' = exponent u a'` gives."""
     reciprocal, slope = _reciprocal_or_zero(a, a.head), times(head, exponent)
 
     def weight(fraction: Factor) -> Factor:
@@ -75,9 +75,10 @@ def _fractional_power(a: Series, exponent: Factor, head: Array) -> Series:
 
 
 def _any_power(a: Series, exponent: Array, head: Array) -> Series:
-    """An exponent that turns out a small integer is split off, so that `a` may cross zero.
+    """Expand a power whose exponent is not one known real number.
 
-    The power that remains is then the zeroth, and carries the derivative by the exponent.
+    An exponent that turns out a small integer is split off, so that `a` may cross zero. The power
+    that remains is then the zeroth, and carries the derivative by the exponent.
     """
     whole = lax.stop_gradient(jnp.round(jnp.real(exponent)))
     whole = jnp.where((whole == exponent) & (whole > 0) & (whole < 2**_TRACED_BITS), whole, 0)
@@ -99,7 +100,10 @@ def _or_one(condition: Array, a: Series) -> Series:
 
 
 def _reciprocal_or_zero(base: Series, divisor: Array) -> Callable[[], Array]:
-    """To be called in a recurrence, since it looks at the first term of the base."""
+    """Return a function that gives `1 / divisor`, or 0 where the base is too near zero.
+
+    Only a recurrence may call that function, since it reads the first term of the base.
+    """
 
     @functools.cache
     def reciprocal() -> Array:

@@ -1,4 +1,4 @@
-"""Products of many elements, written as products of two."""
+"""Write products of many elements as products of two."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def _cumprod(op: Op, x: Array) -> Array:
 
 
 def _scatter_mul(op: Op, x: Array, indices: Array, factors: Array) -> Array:
-    """For indices that are known to be unique."""
+    """Write a scatter that multiplies as one product. Its indices must be unique."""
     layout, mode = op.params["dimension_numbers"], op.params["mode"]
     ones = jnp.ones_like(x)
     return x * lax.scatter(ones, indices, factors, layout, unique_indices=True, mode=mode)

@@ -1,4 +1,4 @@
-"""The Taylor series of the solution of y' = f(t, y)."""
+"""Compute the Taylor series of the solution of y' = f(t, y)."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .tape import Series, times
 def solution_terms(
     field: Field, t: Array, y: Array, tau: Array, order: int, budget: int
 ) -> list[list[Array]]:
-    """For each piece of the state, the terms `tau**k y⁽ᵏ⁾(t) / k!` for k from 1 to `order`.
+    """Return the terms `tau**k y⁽ᵏ⁾(t) / k!` of each piece of y, for k from 1 to `order`.
 
     This is a series in the fraction of the step, so its terms have the size of y on any time scale.
     `Function.join` puts the pieces together, and `expand` explains the budget.
@@ -42,7 +42,10 @@ def solution_terms(
 def _unknowns(
     program: Program, t: Array, y: Sequence[Array], tau: Array, constants: Sequence[Array]
 ) -> tuple[list[Series], list[Series]]:
-    """A tape, and on it the series of the state: term k is `tau / k` times the slope's k - 1."""
+    """Return a tape, and the series of the state on it.
+
+    Term k of the state is `tau / k` times term k - 1 of the slope.
+    """
     tape: list[Series] = []
 
     def unknown(index: int) -> Series:

@@ -1,4 +1,4 @@
-"""Rules for linear systems. One factorisation, of the matrix's head, serves every term."""
+"""Expand linear solves. One factorisation, of the head of the matrix, serves every term."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .tape import Operand, Order, Product, Series, Term, derived, head_of, minus
 def _solution(
     matrix: Operand, b: Operand, product: Product, solve: Callable[[Array], Array]
 ) -> Series:
-    """From `product(matrix, x) = b`."""
+    """Expand x, by the recurrence that `product(matrix, x) = b` gives."""
 
     def term(at: Order) -> Term:
         known = None
@@ -41,9 +41,10 @@ def triangular_solve(op: Op, matrix: Operand, b: Operand) -> Series:
 
 
 def linear_solve(op: Op, args: list[Operand], lacking: list[bool]) -> list[Operand] | None:
-    """None unless the system is given by a matrix or a constant operator, whose terms are known.
+    """Expand a `custom_linear_solve`, or return None if that cannot be done.
 
-    `lacking` marks the arguments that vary, but of which there is only the head.
+    The system must be a matrix or a constant operator, and its terms must be known. `lacking` marks
+    the arguments that vary, but of which only the head is known.
     """
     maps, sides = op.linear_maps(args)
     (matvec, operands), heads = maps["matvec"], [head_of(x) for x in args]

@@ -1,4 +1,4 @@
-"""Power series, each given by its constant term and a recurrence for the others.
+"""Define each power series by its constant term, the *head*, and a recurrence for the others.
 
 Term k of any series is linear in term k of its operands, but for Cauchy sums over the terms 1 to
 k - 1. So all series advance together, one order at a time, and p terms take O(p²) work.
@@ -26,13 +26,13 @@ _MAX_FACTOR = 1e4  # a larger factor may be what keeps a product from overflowin
 
 
 class Series:
-    """`head + Σ term_k s**k`. A plain array stands for a constant series."""
+    """This stands for `head + Σ term_k s**k`. A plain array stands for a constant series."""
 
     def __init__(self, tape: list[Series], head: Array, recurrence: Recurrence) -> None:
         self.head = jnp.asarray(head)
         self.recurrence = recurrence
-        self.terms: list[Term] = [self.head]  # those that have been written out so far
-        self._cache: dict[Hashable, Any] = {}  # functions of it that several rules need
+        self.terms: list[Term] = [self.head]  # the terms that are computed so far
+        self._cache: dict[Hashable, Any] = {}  # series derived from it that several rules need
         # But for its head it is `factor * base`, so Cauchy sums can read the base's terms instead.
         self.base, self.factor = self, 1.0
         self.tape = tape  # every series, each after those whose current term it needs
@@ -54,57 +54,57 @@ _Operand = TypeVar("_Operand", bound=Operand)
 
 
 class Order(abc.ABC):
-    """What a recurrence may ask for while term `k` is computed. Here `k` is at least 1."""
+    """An order gives a recurrence what it needs to compute term `k`, which is at least 1."""
 
     k: int | Array
 
     @abc.abstractmethod
     def __call__(self, x: Operand | float) -> Term:
-        """Term k of an operand."""
+        """Return term k of an operand."""
 
     @abc.abstractmethod
     def previous(self, x: Series) -> Term:
-        """Term k - 1 of any series."""
+        """Return term k - 1 of any series."""
 
     def cauchy(
         self, a: Series, b: Series, weight: Weight | None = None, product: Product = lax.mul
     ) -> Term:
-        """`Σ weight(j / k) product(a_j, b_(k-j))` over 0 < j < k, for any two series."""
+        """Return `Σ weight(j / k) product(a_j, b_(k-j))` over 0 < j < k, for any two series."""
         return times(self.sum_products(a.base, b.base, weight, product), a.factor * b.factor)
 
     @abc.abstractmethod
     def sum_products(self, a: Series, b: Series, weight: Weight | None, product: Product) -> Term:
-        """The same, from the terms of these very series."""
+        """Return the sum of `cauchy` from the terms of these series, and not of their bases."""
 
     @abc.abstractmethod
     def so_far(self, x: Series) -> list[Array]:
-        """An operand's terms from 1 to k, perhaps followed by zeros."""
+        """Return an operand's terms from 1 to k, perhaps followed by zeros."""
 
     @abc.abstractmethod
     def pick(self, terms: Sequence[Array]) -> Array:
-        """Term k, from a list that starts at term 1."""
+        """Return term k from a list that starts at term 1."""
 
     def filled(self, x: Operand) -> Array:
         return or_zeros(self(x), head_of(x))
 
 
 def head_of(x: Operand | float) -> Array:
-    """A Python number stays one, and takes its dtype from the array that it meets."""
+    """Return the constant term. A Python number stays one, and so has no dtype of its own."""
     return x.head if isinstance(x, Series) else cast(Array, x)
 
 
 def first_series(*operands: Operand | float) -> Series:
-    """A rule is called only if there is one."""
+    """Return the first operand that is a series. A rule is called only if there is one."""
     return next(x for x in operands if isinstance(x, Series))
 
 
 def derived(operands: Sequence[Operand | float], head: Array, recurrence: Recurrence) -> Series:
-    """A new series on the tape of its operands."""
+    """Add a new series to the tape of its operands."""
     return Series(first_series(*operands).tape, head, recurrence)
 
 
 def affine(a: Series, factor: float, head: Array) -> Series:
-    """The series with the given head, whose other terms are `factor` times those of `a`."""
+    """Return the series with the given head, whose other terms are `factor` times those of `a`."""
     base, combined = a.base, a.factor * factor
     is_alike = (jnp.shape(head), head.dtype) == (a.head.shape, a.head.dtype)
     if not is_alike or not 1 / _MAX_FACTOR < abs(combined) < _MAX_FACTOR:
@@ -130,7 +130,10 @@ def several(
     heads: Sequence[Array],
     recurrence: Callable[[Order], Sequence[Term] | None],
 ) -> list[Operand]:
-    """The results of an operation whose recurrence gives a list of terms, or None for all."""
+    """Return a series for each result of an operation, from one recurrence for them all.
+
+    That gives a list of terms, or None if they all vanish.
+    """
     shared = functools.lru_cache(1)(recurrence)
 
     def result(index: int, head: Array) -> Operand:
@@ -161,7 +164,7 @@ def times(term: Array, factor: Factor) -> Array: ...
 @overload
 def times(term: Term, factor: Factor | None) -> Term: ...
 def times(term: Term, factor: Factor | None) -> Term:
-    """The factor is a number, a scalar or an array of the term's rank."""
+    """Multiply a term by a number, a scalar or an array of its rank. None stands for zero."""
     if term is None or factor is None:
         return None
     if isinstance(factor, int | float):

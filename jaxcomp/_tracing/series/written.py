@@ -18,7 +18,7 @@ def write_out(tape: Sequence[Series], k: int) -> Written:
 
 
 class Written(Order):
-    """An order that is known while tracing. It also notes what a loop over orders would need."""
+    """This order is known while tracing. It also notes what a loop over orders would need."""
 
     k: int
 

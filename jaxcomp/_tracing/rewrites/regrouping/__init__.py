@@ -20,7 +20,7 @@ _MIN_GAIN = 4  # operations in a group, on average
 
 
 def regrouped(program: Program) -> Program:
-    """For a program of `(t, y, *rest)`. It stays as it is unless it gains much."""
+    """Regroup a program of `(t, y, *rest)`, or return it as it is if that gains little."""
     return _regroup(program) or program
 
 

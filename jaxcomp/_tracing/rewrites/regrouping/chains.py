@@ -23,7 +23,7 @@ OwnNodes: TypeAlias = Callable[[Node], list[Node | None]]  # the operands that n
 
 
 def with_merged_chains(graph: Graph) -> list[Node]:
-    """The nodes that remain, in an order in which they can run."""
+    """Merge the chains, and return the remaining nodes in an order in which they can run."""
     numbers = [number for node in graph.nodes for number in node.operands]
     uses = collections.Counter(numbers + graph.cells_behind(graph.program.outputs))
 
@@ -38,7 +38,7 @@ def with_merged_chains(graph: Graph) -> list[Node]:
 
 
 def _merge_sums(graph: Graph, own_nodes: OwnNodes) -> Iterator[Node]:
-    """Yields the nodes that are absorbed."""
+    """Turn additions into weighted sums, and yield the nodes that those absorb."""
     for node in filter(_becomes_sum, graph.nodes):
         node.weights = list(node.weights or _SIGNS[node.op.name])
         node.kind = SUM, node.op.outputs[0].dtype, graph.varies(node)
@@ -74,7 +74,7 @@ def _becomes_sum(node: Node) -> bool:
 
 
 def _as_term(node: Node, graph: Graph) -> tuple[float, int] | None:
-    """The factor and the operand, if the node is a constant multiple."""
+    """Return the factor and the operand of a constant multiple, or None for any other node."""
     if node.weights is not None:
         return (node.weights[0], node.operands[0]) if len(node.weights) == 1 else None
     for place, number in enumerate(node.operands if node.op.name == "mul" else ()):
@@ -84,7 +84,7 @@ def _as_term(node: Node, graph: Graph) -> tuple[float, int] | None:
 
 
 def _chain(weights: list[float], inner: list[Node | None]) -> int | None:
-    """The place of the longest sum that is added as it is. Any other keeps its brackets."""
+    """Return the place of the longest sum with a weight of 1. Other sums keep their brackets."""
     pairs = enumerate(zip(weights, inner, strict=True))
     sums = {i: len(x.weights) for i, (weight, x) in pairs if x and x.weights and weight == 1}
     return max(sums, key=sums.__getitem__, default=None)
@@ -102,6 +102,7 @@ def _continue(node: Node, place: int, inner: list[Node | None]) -> Node:
 
 
 def _tree(node: Node, graph: Graph) -> list[Node]:
+    """Split a long sum into a tree of short ones, with the root last."""
     parts: list[Node] = []
     while node.weights is not None and len(node.weights) > _WIDTH:
         cuts = [slice(start, start + _WIDTH) for start in range(0, len(node.weights), _WIDTH)]

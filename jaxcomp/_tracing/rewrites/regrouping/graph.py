@@ -1,4 +1,4 @@
-"""A program as a graph of scalars, in which indexing and stacking only pass numbers about."""
+"""View a program as a graph of scalars, in which indexing and stacking only renumber them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ...jaxprs import Atom, Op, Program, Var
 from ...primitives import ELEMENTWISE, MOVEMENT, names
 from ..folding import NUMPY, fold, moved_numbers
 
-SUM, PRODUCT = "sum", "product"  # how the kinds of merged nodes begin
+SUM, PRODUCT = "sum", "product"  # the first entry of the kind of a merged node
 
 _MAX_FOLDED = 32  # elements of an index that is computed now
 _SCATTERS = names("scatter scatter-add scatter-sub")
@@ -25,7 +25,7 @@ _GROUPED = ELEMENTWISE - {"shift_right_arithmetic"}
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """An operation on scalars or, if it has no `kind`, one that stays as it is."""
+    """A node is an operation on scalars or, if it has no `kind`, one that stays as it is."""
 
     op: Op
     kind: tuple[Hashable, ...] | None  # nodes of one kind can run as one operation
@@ -34,7 +34,7 @@ class Node:
 
 
 class Cell(NamedTuple):
-    """An element of an array, the result of a node, or a constant."""
+    """A cell is one scalar: an element of an array, the result of a node, or a constant."""
 
     source: Var | Node | np.generic
     position: int = 0
@@ -63,11 +63,12 @@ class Graph:
         return len(self.cells) - 1
 
     def cells_behind(self, atoms: tuple[Atom, ...]) -> list[int]:
-        """Those that must be computed before the atoms can be put together."""
+        """Return the cells that must be computed before these atoms can be assembled."""
         parts = (self.assembled[x] for x in atoms if is_among(x, self.assembled))
         return [number for part in parts for number in part.ravel().tolist()]
 
     def _absorb(self, op: Op) -> bool:
+        """Express an operation by cells, and return whether that was possible."""
         known = [self._value(atom) for atom in op.inputs]
         values = [x for x in known if x is not None]
         if len(values) == len(known) and _is_index_arithmetic(op):
@@ -100,7 +101,11 @@ class Graph:
         return numbers
 
     def _scalar(self, op: Op, known: list[np.ndarray | None]) -> np.ndarray:
-        """What does not vary stays apart from what does, so that it also stays real."""
+        """Add the node of a scalar operation, and return the number of its cell.
+
+        Operands that vary with t or y make another kind of node, so that the others stay real in a
+        composed step.
+        """
         operands = [(is_among(x, self._varying), self._numbers(x).item()) for x in op.inputs]
         exponent = known[1].item() if op.name == "pow" and known[1] is not None else None
         types = tuple(atom.dtype for atom in op.inputs)
@@ -109,7 +114,7 @@ class Graph:
         return np.full(op.outputs[0].shape, self.add(Node(op, kind, list(numbers))), np.int32)
 
     def _move(self, op: Op, known: list[np.ndarray | None]) -> list[np.ndarray] | None:
-        """Whole arrays move faster by themselves, so follow only what picks or joins scalars."""
+        """Follow a move that picks or joins scalars. Whole arrays move faster by themselves."""
         size = max(x.size for x in op.outputs)
         joins = reads(op.inputs, self.assembled) and size <= sum(x.size for x in op.inputs)
         fills = op.name == "broadcast_in_dim" and known[0] is not None and not known[0].ndim
@@ -118,7 +123,7 @@ class Graph:
         return None
 
     def _scatter(self, op: Op, index: np.ndarray | None) -> list[np.ndarray] | None:
-        """`x.at[i]` of a vector, for one known i."""
+        """Follow `x.at[i]` of a vector for one known i. Return None for any other scatter."""
         target, _, update = op.inputs
         if index is None or not (target.ndim == index.size == update.size == 1):
             return None
@@ -136,7 +141,7 @@ class Graph:
         return node.op.outputs[0] in self._varying
 
     def needs(self, node: Node) -> Iterator[Var | Node]:
-        """What must have run before a node can."""
+        """Yield the values and nodes that must be computed before a node can run."""
         sources = [self.cells[number].source for number in node.operands]
         for source in (*sources, *(node.op.inputs if node.kind is None else ())):
             if isinstance(source, Var | Node):
@@ -156,7 +161,10 @@ def _is_index_arithmetic(op: Op) -> bool:
 
 
 def _under_roots(program: Program) -> set[Op]:
-    """The continuation treats a root of a sum of squares apart, and so must still see it as one."""
+    """Return the roots of sums of squares, and the operations that make those sums.
+
+    They are not regrouped, since the continuation treats such a root apart and must recognise it.
+    """
     roots = [op for op in program.ops if op.name in ("sqrt", "pow")]
     safe = never_negative(program) if roots else set()
     # The real part of an `abs` is never negative, so it needs no such care.

@@ -19,7 +19,10 @@ from .graph import PRODUCT, SUM, Cell, Graph, Node
 
 
 def in_groups(nodes: list[Node], graph: Graph) -> list[list[Node]]:
-    """Each time, all that are ready of the kind with the longest way still to go."""
+    """Sort the nodes into groups of one kind, in an order in which they can run.
+
+    Each group takes all the ready nodes of the kind with the longest path still ahead of it.
+    """
     makers = {var: node for node in nodes if node.kind is None for var in node.op.outputs}
     users: dict[Node, list[Node]] = {node: [] for node in nodes}
     waiting = {}
@@ -64,7 +67,7 @@ def run_groups(graph: Graph, groups: list[list[Node]], *args: Array) -> list[Any
 
 
 class _Values:
-    """What has been computed so far. The results of a group stand under its first node."""
+    """Hold what has been computed so far. The results of a group stand under its first node."""
 
     def __init__(self, graph: Graph, args: Sequence[Array]) -> None:
         self.graph = graph
@@ -85,7 +88,7 @@ class _Values:
         return self.arrays[atom]
 
     def take(self, numbers: np.ndarray) -> AnyArray:
-        """By one gather, from all the arrays involved laid end to end."""
+        """Fetch the numbered cells by one gather, from all their arrays laid end to end."""
         cells = [self.graph.cells[number] for number in numbers.ravel().tolist()]
         cells = [self.places[x.source] if isinstance(x.source, Node) else x for x in cells]
         constants = [x.source for x in cells if isinstance(x.source, np.generic)]
@@ -110,7 +113,7 @@ def _elementwise(group: list[Node], values: _Values) -> Array:
     op, columns = group[0].op, np.array([node.operands for node in group]).T
     operands = list(map(values.take, columns))
     if op.name == "pow" and isinstance(operands[1], np.ndarray) and len(set(operands[1])) == 1:
-        operands[1] = np.array(operands[1][0])  # rules do better by one known exponent
+        operands[1] = np.array(operands[1][0])  # rules are faster with one known exponent
     return op.bind_elements(*operands)
 
 

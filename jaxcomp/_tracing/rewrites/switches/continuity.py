@@ -43,7 +43,7 @@ def is_continuous_across(switch: Op, program: Program) -> bool:
 
 
 def expressions(program: Program) -> dict[Var, Symbol]:
-    """Values that are computed in the same way get the same term."""
+    """Give each value a symbol, which is the same for values that are computed alike."""
     return _Symbols().evaluate(program)
 
 
@@ -66,7 +66,10 @@ class _Symbols:
     def exits(
         self, program: Program, generic: dict[Var, Symbol], switch: Op, outcome: float
     ) -> str:
-        """All that leaves the elementwise operations, in an element that lies on the switch."""
+        """Describe all that leaves the elementwise operations, for one outcome of the switch.
+
+        The description holds for an element that lies on the switch.
+        """
         terms, leaving = dict(generic), []
         for op in program.ops:
             args = [self.read(terms, atom) for atom in op.inputs]

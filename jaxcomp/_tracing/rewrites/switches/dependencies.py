@@ -1,4 +1,4 @@
-"""How values flow through a program, into and out of its loops and branches."""
+"""Follow values through a program, into and out of its loops and branches."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ...jaxprs import Atom, Op, Program, Var
 
 
 class DataFlow:
-    """The operations of a program that can be rewritten one by one, and the links between them."""
+    """Link the values of a program through the operations that can be rewritten one by one."""
 
     def __init__(self, program: Program) -> None:
         self.programs: dict[Op, Program] = {}  # the body that each operation stands in
@@ -57,7 +57,7 @@ class DataFlow:
 
 
 def is_open(op: Op) -> bool:
-    """Whether the switches inside an operation can be held.
+    """Return whether the switches inside an operation can be held. If not, it is *closed*.
 
     Those of a while loop cannot be counted, and a custom derivative speaks for its whole function.
     """

@@ -28,14 +28,14 @@ _SMOOTH_FUNCTIONS = names("""
     logaddexp2 logmeanexp logsumexp lu pinv polar slogdet softmax softplus solve_sylvester sqrtm
     standardize
 """)
-# And those whose comparisons make only kinks.
+# JAX functions whose comparisons make only kinks.
 _KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_plus")
-# So few kinks cost little to land on, and may be the corners of a narrow pulse.
+# Up to this many kinks cost little to land on, and may be the corners of a narrow pulse.
 _FEW = 8
 
 
 class Switch(NamedTuple):
-    """The modes of one held operation."""
+    """A switch describes the modes of one held operation."""
 
     shape: tuple[int, ...]  # the lengths of the loops around it, then the shape of its result
     on_state: bool  # whether it can move with y, and not only with t
@@ -46,7 +46,7 @@ class Switch(NamedTuple):
 
 
 def find_switches(program: Program) -> dict[Op, Switch]:
-    """In a program of `(t, y, *params)`."""
+    """Return the operations to hold in a program of `(t, y, *params)`."""
     flow = DataFlow(program)
     candidates = [op for op in flow.ops if is_switch(op, flow.programs[op])]
     if not candidates:
@@ -72,6 +72,7 @@ def switches_on_state(program: Program, state: Sequence[Var]) -> dict[Op, Switch
 
 
 def is_smooth(op: Op) -> bool:
+    """Return whether an operation lies inside a JAX function that is smooth as a whole."""
     return not _SMOOTH_FUNCTIONS.isdisjoint(op.callers)
 
 
@@ -90,7 +91,7 @@ def is_switch(op: Op, program: Program) -> bool:
 
 
 def moved_by(sources: Iterable[Var], flow: DataFlow) -> set[Var]:
-    """The values that change with the sources while every switch is held."""
+    """Return the values that change with the sources while every switch is held."""
 
     def moves(var: Var) -> bool:
         maker = flow.makers.get(var)
@@ -116,9 +117,10 @@ def _is_landed_on(op: Op, flow: DataFlow) -> bool:
 
 
 def _kinks_behind(jumps: set[Op], flow: DataFlow, moving: set[Var]) -> set[Op]:
-    """A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`.
+    """Return the operations that lead to a jump or to a test of equality, to hold their kinks.
 
-    It also makes a jump of an equality, as in `clip(x, 0, 1) == 1`.
+    A kink can bring a value to rest right on a threshold, as in `maximum(h, 0) > 0`. It also makes
+    a jump of an equality, as in `clip(x, 0, 1) == 1`.
     """
     plain = [op for op in flow.ops if not is_smooth(op)]
     tests = [*jumps, *filter(tests_equality, plain)]

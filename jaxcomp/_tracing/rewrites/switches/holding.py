@@ -30,10 +30,11 @@ _Stacked = tuple[list[Array], Checks]
 
 
 class Switched(NamedTuple):
-    """Programs of `(t, y, modes, *params)`. A mode of NaN lets its switch follow its operands.
+    """Hold a field and its checks, as programs of `(t, y, modes, *params)`.
 
-    `checks` gives all margins below, then all above, then the outcome of each operation as the user
-    wrote it. While those equal the modes, the held field is the user's own.
+    A mode of NaN lets its switch follow its operands. `checks` gives all margins below, then all
+    above, then the outcome of each operation as the user wrote it. While those equal the modes, the
+    held field is the user's own.
     """
 
     field: Program
@@ -47,7 +48,7 @@ class Switched(NamedTuple):
 
 
 def with_switches(program: Program, enabled: bool = True) -> Switched:
-    """Rewrite a function `(t, y, *params) -> [vector]`."""
+    """Find the switches of a function `(t, y, *params) -> [vector]`, and hold them."""
     program = with_plain_signs(with_counted_loops(program)) if enabled else program
     found = find_switches(program) if enabled else {}
     t, y, *params = program.inputs
@@ -74,7 +75,7 @@ def with_switches(program: Program, enabled: bool = True) -> Switched:
 
 
 def outcomes(program: Program, switches: dict[Op, Switch], args: Sequence[Array]) -> Array:
-    """Those of the given switches, with nothing held."""
+    """Return the outcomes of the given switches, with none of them held."""
     free = {i: jnp.full(x.shape, jnp.nan, args[0].dtype) for i, x in enumerate(switches.values())}
     checks: Checks = {}
     _Holder(list(switches), free, checks).run(program, args)
@@ -87,7 +88,7 @@ def _by_switch(modes: Array, switches: Sequence[Switch]) -> BySwitch:
 
 
 class _Holder(Interpreter[Array]):
-    """Evaluates each switch in its given mode, and fills in `checks` if there are any."""
+    """Evaluate each switch in its given mode, and fill in `checks` unless that is None."""
 
     def __init__(self, held: Sequence[Op], modes: BySwitch, checks: Checks | None) -> None:
         super().__init__()
@@ -152,7 +153,7 @@ class _Holder(Interpreter[Array]):
         return [*carry, *stacked[0]], stacked[1]
 
     def _cond(self, op: Op, args: list[Array], modes: BySwitch) -> tuple[list[Array], Checks]:
-        """The switches of a branch that is not taken are never wrong."""
+        """Run the branch that is taken. The switches of the others always pass their checks."""
         if self.checks is None:
             calls = [lambda *xs, body=body: self._call(body, xs, modes) for body in op.bodies]
             return lax.switch(args[0], calls, *args[1:])

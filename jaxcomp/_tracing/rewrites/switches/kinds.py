@@ -1,4 +1,4 @@
-"""Operations whose result jumps or kinks, each described by a discrete outcome, its *mode*."""
+"""Describe each operation that jumps or kinks by a discrete outcome, its *mode*."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ def _mode_is_result(op: Op, mode: Array, *args: Array) -> list[Array]:
 
 
 class Kind(NamedTuple):
-    """In the mode that `mode` returns, `held` gives exactly what the operation does."""
+    """A kind says how to find the mode of an operation, how to hold it, and where it ends.
+
+    In the mode that `mode` returns, `held` gives exactly what the operation does.
+    """
 
     margins: Callable[..., Margins]  # (op, mode, *args)
     mode: Callable[..., Array] = _result_is_mode  # (op, *args), shaped like the first result
@@ -45,7 +48,11 @@ def _less(op: Op, mode: Array, a: Array, b: Array | int = 0) -> Margins:
 
 
 def _sign(op: Op, mode: Array, x: Array) -> Margins:
-    """Zero is a single point, which a change of x cannot make the solution stay on for longer."""
+    """Return the margins of `sign`.
+
+    Its mode 0 is a single point, on which no change of x keeps the solution for longer. So the
+    margins of that mode have no derivative.
+    """
     x = jnp.where(mode == 0, lax.stop_gradient(x), x)
     return jnp.where(mode < 0, -x, x), jnp.where(mode > 0, x, -x)
 
@@ -77,7 +84,7 @@ def _arg_extreme(sign: int) -> Kind:
 
 
 def _extreme(sign: int) -> Kind:
-    """A reduction to the least of `sign * x`."""
+    """Return the kind of a reduction to the least of `sign * x`."""
 
     def rows(op: Op, x: Array) -> Array:
         axes = op.params["axes"]
@@ -94,7 +101,7 @@ def _extreme(sign: int) -> Kind:
 
 
 def _gaps(ordered: Array, beyond: Array, axis: int) -> Margins:
-    """From each of some rising values to its neighbours. `beyond` follows the last."""
+    """Return the distances from each rising value to its neighbours. `beyond` follows the last."""
     above = jnp.diff(ordered, axis=axis, append=beyond)
     return jnp.roll(above, 1, axis), above
 
@@ -128,12 +135,12 @@ def _top_gaps(op: Op, mode: Array, x: Array) -> Margins:
 
 
 def _is_negative(op: Op, x: Array) -> Array:
-    """The sign bit, without reading bits, which only real numbers have."""
+    """Return the sign bit without a bitcast, which other number systems cannot follow."""
     return jnp.where(x == 0, 1 / lax.stop_gradient(x), x) < 0
 
 
 def _angle(op: Op, mode: Array, y: Array, x: Array) -> list[Array]:
-    """With the cut moved to the middle of the other half plane."""
+    """Compute `atan2` with its cut moved to the middle of the half plane opposite the mode's."""
     (angle,) = op.bind(y, x)
     turns = lax.round(((0.5 - mode) * math.pi - angle) / (2 * math.pi))
     return [angle + 2 * math.pi * turns]
@@ -175,7 +182,7 @@ JUMPS = {
     "argmax": _arg_extreme(-1),
 }
 
-# The values that these order only kink. What they carry along with them, such as indices, jumps.
+# The sorted values only kink, but what is sorted along with them, such as their indices, jumps.
 SORTS = {
     "sort": Kind(_sorted_gaps, _permutation, _permuted),
     "top_k": Kind(_top_gaps, lambda op, x: op.bind(x)[1], _top),

@@ -1,4 +1,4 @@
-"""Whether a step has crossed a switch that is not held."""
+"""Detect that a step has crossed a switch that is not held."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def has_kinks(field: Field) -> bool:
 
 
 def crosses_kink(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
-    """Whether, in each lane, some switch on the state has other outcomes at the two ends."""
+    """Return, for each lane, whether a switch on the state differs between the step's ends."""
     field, t, y, tau, y_next = lax.stop_gradient((field, t, y, tau, y_next))
     function, kinks = field.function, _kinks_of(field.function)
 

@@ -1,4 +1,4 @@
-"""A while loop that only counts becomes a scan, whose switches can be held."""
+"""Turn a while loop that only counts into a scan, whose switches can be held."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ def _as_scan(loop: Op, *args: Array) -> list[Array]:
 
 
 def _counters(loop: Op) -> list[int]:
-    """The carried values that constants decide, if they end a loop that has a switch in it."""
+    """Return the places of the carried values that depend only on constants.
+
+    The list is empty unless they alone end the loop, and the loop has a switch in it.
+    """
     (test, body), (start, count) = loop.bodies, loop.loop_counts
     split = len(test.inputs) - count
     if not any(op.name in KINDS and is_inexact(op.inputs[-1]) for op in body.walk()):
@@ -55,7 +58,7 @@ def _counters(loop: Op) -> list[int]:
 
 
 def _length(loop: Op, counters: list[int]) -> int:
-    """Run the loop now, on zeros in place of all that its length does not depend on."""
+    """Count the iterations by running the loop now, with zeros for all but its constants."""
     (test, body), (start, count) = loop.bodies, loop.loop_counts
     split = len(test.inputs) - count
     body = dataclasses.replace(body, ops=tuple(op for op in body.ops if not op.has_effects))

@@ -1,4 +1,4 @@
-"""What the operations of a function say about its roots."""
+"""Infer from its operations where a function may be constant, undefined or infinitely steep."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ _ROOTS = _INFINITE_SLOPE_AT_ZERO - {name for name, x in DOMAINS.items() if not x
 
 
 def can_rest(program: Program) -> bool:
-    """Whether a function has pieces, on one of which it may be constant."""
+    """Return whether a function has pieces, on one of which it may be constant."""
     return any(is_switch(op, program) or tests_equality(op) for op in program.walk())
 
 
 def is_defined_everywhere(program: Program) -> bool:
-    """Whether no finite `(t, *y)` can make a field NaN, overflow apart."""
+    """Return whether no finite `(t, *y)` can make a field NaN, overflow apart."""
     flow = DataFlow(program)
     moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
     moved = (op for op in flow.ops if reads(op.inputs, moving))
@@ -32,14 +32,14 @@ def is_defined_everywhere(program: Program) -> bool:
 
 
 def is_total(op: Op, moving: set[Var]) -> bool:
-    """Whether an operation is defined for all values of those among its operands that move."""
+    """Return whether an operation is defined for all values of its moving operands."""
     if op.name in ("div", "rem"):
         return not is_among(op.inputs[1], moving)
     return op.name in _TOTAL or (op.name == "integer_pow" and op.params["y"] >= 0)
 
 
 def has_roots_of_state(program: Program) -> bool:
-    """Whether a field of `(t, *y)` has a fractional power, which can stop y in a finite time."""
+    """Return whether a field takes a fractional power of y, which can stop y in a finite time."""
     flow = DataFlow(program)
     moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
     return any(op.name in _ROOTS and reads(op.inputs[:1], moving) for op in flow.ops)

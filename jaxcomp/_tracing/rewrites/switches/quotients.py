@@ -1,4 +1,4 @@
-"""A quotient such as `x / abs(x)` or `abs(x) / x` is a sign, and so a switch."""
+"""Rewrite a quotient such as `x / abs(x)` or `abs(x) / x` as a sign, which is a switch."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .continuity import expressions
 
 
 class _Quotient(NamedTuple):
-    """`sign(x)` times the other factors above the line, over those below it."""
+    """This stands for `sign(x)` times the factors `above`, divided by those `below`."""
 
     x: Var
     above: list[Atom]
@@ -81,7 +81,7 @@ def _factors(atom: Atom, makers: dict[Var, Op], depth: int = 4) -> list[Atom]:
 
 
 def _inside_magnitude(var: Var, makers: dict[Var, Op]) -> Var | None:
-    """x, if this is `abs(x)`, `sqrt(x**2)`, or the norm of an x of one element."""
+    """Return x if the value is `abs(x)`, `sqrt(x**2)`, or the norm of an x of one element."""
     op = makers.get(var)
     if op is not None and op.name == "sqrt":
         op = makers.get(op.inputs[0]) if isinstance(op.inputs[0], Var) else None

@@ -1,4 +1,4 @@
-"""Whether the times at which a field's switches change can be worked out ahead."""
+"""Decide whether the times at which a field's switches change can be worked out ahead."""
 
 from __future__ import annotations
 
@@ -15,15 +15,16 @@ from .dependencies import DataFlow
 from .finding import moved_by
 from .properties import is_total
 
-# Held, these are affine in their operands, and so are their margins.
+# While they are held, these are affine in their operands, and so are their margins.
 _AFFINE = ORDERINGS | names("abs ceil clamp convert_element_type floor max min round")
 _DIVISIONS = names("div rem")
 
 
 def has_timetable(program: Program, held: Collection[Op]) -> bool:
-    """For a field `(t, y, *params)`. It has if every margin is affine in t while the modes last.
+    """Return whether every margin of a field `(t, y, *params)` is affine in t while held.
 
-    Such times are only good to round-off, so the field must be defined a little beyond them.
+    The times of their roots are only good to round-off, so the field must also be defined a little
+    beyond them.
     """
     flow, (t, y) = DataFlow(program), program.inputs[:2]
     on_time, on_state = moved_by([t], flow), flow.downstream([y], lambda _: True)

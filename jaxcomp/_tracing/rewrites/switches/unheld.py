@@ -1,4 +1,4 @@
-"""The jumps that cannot be held."""
+"""Find the jumps that cannot be held."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .kinds import KINDS
 
 
 def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
-    """The jumps that move with the marked inputs, in closed operations or at a NaN."""
+    """Return the jumps that move with the marked inputs, in closed operations or at a NaN."""
     flow = DataFlow(program)
     moving = moved_by(itertools.compress(program.inputs, marked), flow)
     closed = (op for op in flow.ops if op.bodies and op.name not in KINDS)
@@ -25,7 +25,10 @@ def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
 
 
 def _nan_tests(flow: DataFlow, moving: set[Var]) -> list[Op]:
-    """As in `nan_to_num(1 + sqrt(x))`, which jumps where x leaves the domain of the root."""
+    """Return the tests for NaN that jump where an operand leaves its domain.
+
+    There is one in `nan_to_num(1 + sqrt(x))`.
+    """
     partial = (op for op in flow.ops if op.name in DOMAINS and reads(op.inputs[:1], moving))
     undefined = flow.downstream((op.outputs[0] for op in partial), is_inexact)
     tests = (op for op in flow.ops if op.name == "ne" and op.inputs[0] is op.inputs[1])
