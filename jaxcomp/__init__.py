@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import analysis, problems
-from ._composition.auto import Auto
 from ._composition.composed import compose
 from ._front.ensemble import ensemble
 from ._front.inputs.event import Event
@@ -13,7 +12,6 @@ from ._front.results.failure import SolveError
 from ._front.results.solution import Solution
 from ._front.solve import solve
 from ._front.stepper import stepper
-from ._loop.status import Status
 from ._methods.bpl import BPL
 from ._methods.exponential import ETDRK4
 from ._methods.flow import Flow
@@ -21,6 +19,8 @@ from ._methods.implicit import Gauss, LobattoIIIA, RadauIIA
 from ._methods.method import Method
 from ._methods.runge_kutta import BS3, RK2, RK4, Dop853, Dopri5, Euler, RungeKutta, Tsit5
 from ._methods.taylor import Taylor
+from ._plan.methods import Auto
+from ._system.status import Status
 from ._tracing.interpreter import UnsupportedOperationError
 
 __version__ = "0.1.0"

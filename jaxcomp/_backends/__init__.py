@@ -1,1 +1,1 @@
-"""Layer 7. The solve as a JAX primitive, and how members meet hardware. Start with `backend.py`."""
+"""The solve as a JAX primitive, and how members meet hardware. Start with `primitive.py`."""

@@ -8,24 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._derivatives.tasks import Task, run_task
+from .._derivatives.algorithms import run_task
+from .._derivatives.tasks import Task
 from .._loop.interrupt import polling
-from .._loop.status import RUNNING
+from .._system.status import RUNNING
 from .._types import PyTree
-from .backend import count_members, result_shapes
+from .shapes import count_members, result_shapes, zero_results
 
 
-def run_in_blocks(task: Task, lanes: int) -> PyTree:
-    members = count_members(task)
-    results = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result_shapes(task))
-    if members == 0:
-        return results
-    lanes = min(members, lanes)
+def run_in_blocks(task: Task) -> PyTree:
+    members, lanes, results = count_members(task), task.plan.layout.lanes, zero_results(task)
     blocks, flag, task = -(-members // lanes), task.stop_flag, task.replace(stop_flag=None)
-
-    report = None if task.probed is not None else task.problem.progress
+    report = task.plan.progress
     if blocks > 1:  # the count of blocks then measures progress
-        task = task.replace(problem=task.problem.replace(progress=None))
+        task = task.replace(plan=task.plan.replace(progress=None))
 
     def run_block(results: PyTree, number: Array | int) -> tuple[PyTree, None]:
         # The last block overlaps the one before it. It goes first, and is then written over.
@@ -46,12 +42,12 @@ def run_in_blocks(task: Task, lanes: int) -> PyTree:
         return lax.scan(run_block, results, jnp.arange(blocks, dtype=jnp.int32), reverse=True)[0]
 
 
-def run_rewritten(task: Task, lanes: int, rewrite: Callable[..., list[Array]]) -> PyTree:
-    """By way of `rewrite(fn, *arrays)`, which calls `fn` in a form that suits some device."""
+def run_rewritten(task: Task, rewrite: Callable[..., list[Array]]) -> PyTree:
+    """Run the blocks through `rewrite(fn, *arrays)`, which calls `fn` in a form for some device."""
     leaves, structure = jax.tree.flatten(task)
 
     def run(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(run_in_blocks(jax.tree.unflatten(structure, leaves), lanes))
+        return jax.tree.leaves(run_in_blocks(jax.tree.unflatten(structure, leaves)))
 
     return jax.tree.unflatten(jax.tree.structure(result_shapes(task)), rewrite(run, *leaves))
 
@@ -59,7 +55,7 @@ def run_rewritten(task: Task, lanes: int, rewrite: Callable[..., list[Array]]) -
 def _report_blocks(
     report: Callable[[Array], None], done: Array | int, blocks: int, status: Array
 ) -> None:
-    """About a hundred times in all. Using `status` puts the report after the block's work."""
+    """Report about a hundred times in all. Using `status` puts that after the block's work."""
     due = ((blocks - done) % -(-blocks // 100) == 0) & jnp.all(status != RUNNING)
     lax.cond(due, lambda: jax.debug.callback(report, done / blocks), lambda: None)
 
@@ -71,7 +67,7 @@ def _take(x: Array, start: Array, lanes: int) -> Array:
 
 
 def _put(whole: Array, part: Array, start: Array) -> Array:
-    """The cotangent of a shared value is the sum over all members."""
+    """Put a block's results in their place. The cotangent of a shared value is summed."""
     if len(whole) == 1:
         return whole + jnp.sum(part, axis=-1, dtype=whole.dtype)[None]
     part = jnp.moveaxis(part, -1, 0)

@@ -25,14 +25,10 @@ from .._derivatives.tasks import Task
 from .._tracing.function import Function, numpy_promotion, x64_if
 from .._tracing.jaxprs import is_wide
 from .._types import PyTree
-from .backend import Backend, count_members, result_shapes
-from .cpu import CPU
-from .cuda import CUDA
-from .fused import Untranslatable, run_fused
+from .running import run_on
+from .shapes import count_members, result_shapes
 from .sharding import type_like, vary_alike
-from .xla import XLA
 
-BACKENDS = XLA, CPU, CUDA
 MAX_STORED_BYTES = 8 << 30
 
 # Its operands are the leaves of a task, and its one parameter is the task's `structure`.
@@ -41,7 +37,7 @@ solve_p.multiple_results = True
 
 
 def perform(task: Task) -> PyTree:
-    """What `run_task` returns, for all members."""
+    """Return what `run_task` does, for all members."""
     leaves, structure = jax.tree.flatten(task)
     with _precision_of(task):
         shapes = _shapes(structure, leaves)
@@ -51,10 +47,9 @@ def perform(task: Task) -> PyTree:
 
 
 def _precision_of(task: Task) -> contextlib.AbstractContextManager[None]:
-    parts = jax.tree.leaves(task, lambda x: isinstance(x, Function))
-    return x64_if(
-        any(x.program.needs_x64 if isinstance(x, Function) else is_wide(x.dtype) for x in parts)
-    )
+    parts = jax.tree.leaves((task, task.plan.method), lambda x: isinstance(x, Function))
+    needs = (x.program.needs_x64 for x in parts if isinstance(x, Function))
+    return x64_if(any(needs) or any(is_wide(x.dtype) for x in jax.tree.leaves(task)))
 
 
 def refuse_oversize(shapes: PyTree) -> None:
@@ -81,24 +76,13 @@ def _abstract(*types: ShapedArray, structure: PyTreeDef) -> list[ShapedArray]:
     return [type_like(types[0], x.shape, x.dtype) for x in shapes]
 
 
-def _runner(of_platform: Backend, asked: str, is_exported: bool) -> Callable[[Task], PyTree]:
-    if asked == "fused" and is_exported:
-        raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
-    if asked == "fused":
-        return run_fused
-    if of_platform is CUDA and (asked == "xla" or is_exported):
-        return XLA.run
-    return of_platform.run
-
-
 def _lower(
-    backend: Backend, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
+    platform: str, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
 ) -> Sequence[ir.Value]:
     is_exported = context.module_context.lowering_parameters.for_export
 
     def run(*leaves: Array) -> list[Array]:
-        task = structure.unflatten(leaves)
-        return jax.tree.leaves(_runner(backend, task.problem.backend, is_exported)(task))
+        return jax.tree.leaves(run_on(platform, is_exported, structure.unflatten(leaves)))
 
     # One device's program need not know which of its values differ on the others.
     types = cast(Sequence[ShapedArray], context.avals_in)
@@ -121,7 +105,7 @@ def _jitted(structure: PyTreeDef) -> Callable[..., list[Array]]:
 def _batch(
     leaves: Sequence[Array], axes: Sequence[int | None], *, structure: PyTreeDef
 ) -> tuple[list[Array], list[int]]:
-    """A mapped axis only makes more members."""
+    """Apply `vmap`, whose axis only makes more members."""
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     if jax.export.is_symbolic_dim(size):
         raise ValueError(
@@ -131,22 +115,21 @@ def _batch(
     task, pairs = structure.unflatten(leaves), zip(leaves, axes, strict=True)
     leaves = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     one_slice = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
-    members = count_members(one_slice)
+    members, sliced = count_members(one_slice), structure.unflatten(leaves)
 
-    def merged(position: int, x: Array) -> Array:
-        # The problem's leaves come first. Each slice needs its own cotangent of a pulled one.
-        if x.shape[:2] == (1, 1) and position not in task.pulled:
-            return x[0]
-        return jnp.broadcast_to(x, (size, members, *x.shape[2:])).reshape(
-            size * members, *x.shape[2:]
-        )
+    def merged(x: Array) -> Array:
+        rest = x.shape[2:]
+        return jnp.broadcast_to(x, (size, members, *rest)).reshape(size * members, *rest)
 
     def split(x: Array, shape: jax.ShapeDtypeStruct) -> Array:
         x = x.reshape(size, members, *x.shape[1:])
         return x if len(shape) == members else x.sum(axis=1, keepdims=True)
 
-    whole = structure.unflatten([merged(*pair) for pair in enumerate(leaves)])
-    results = perform(whole.replace(stop_flag=task.stop_flag))
+    whole = jax.tree.map(lambda x: x[0] if x.shape[:2] == (1, 1) else merged(x), sliced)
+    # Each slice needs its own cotangent of a pulled parameter, even of one that they share.
+    own = jax.tree.map(merged, sliced.system.parameters(task.pulled))
+    system = whole.system.with_parameters(own)
+    results = perform(whole.replace(system=system, stop_flag=task.stop_flag))
     results = jax.tree.leaves(jax.tree.map(split, results, _shapes(structure, one_slice)))
     return results, [0] * len(results)
 
@@ -154,5 +137,5 @@ def _batch(
 solve_p.def_impl(_run_eagerly)
 solve_p.def_abstract_eval(_abstract)
 batching.primitive_batchers[solve_p] = _batch
-for _backend in BACKENDS:
-    mlir.register_lowering(solve_p, functools.partial(_lower, _backend), _backend.platform)
+for _platform in ("cpu", "cuda", None):  # None serves all others
+    mlir.register_lowering(solve_p, functools.partial(_lower, _platform or "other"), _platform)

@@ -1,7 +1,8 @@
 """The solve as a differentiable function.
 
 Tasks are closed under differentiation, which adds a direction, and under transposition, which
-changes the one that is missing. So two rules give every mode at every order.
+changes the one that is missing. Its directions and its cotangent are a task's *slots*.
+Two rules thus give every mode at every order.
 """
 
 from __future__ import annotations
@@ -17,20 +18,21 @@ from jax.core import ShapedArray
 from jax.interpreters import ad
 from jax.tree_util import PyTreeDef
 
-from .._derivatives.adjoint import tape_length
-from .._derivatives.tasks import Direction, Task
+from .._derivatives.tasks import Task
 from .._derivatives.unheld import warn_of_unheld_jumps
-from .._loop.problem import Primal, Problem, leaves_at, with_leaves
 from .._loop.saving import FlatSolution, Trajectory
+from .._plan.derivatives import with_tape
+from .._plan.plan import Plan
+from .._system.system import Ending, Parameters, System
 from .primitive import perform, solve_p
 
 Change: TypeAlias = Array | ad.Zero  # a tangent or a cotangent
 
 
-def solve_problem(problem: Problem, stop_flag: Array | None) -> FlatSolution:
+def solve_system(system: System, plan: Plan, stop_flag: Array | None) -> FlatSolution:
     """Solve for one member. Use `jax.vmap` for more."""
-    problem = jax.tree.map(lambda x: jnp.expand_dims(x, 0), problem)
-    return jax.tree.map(lambda x: jnp.squeeze(x, 0), perform(Task(problem, stop_flag=stop_flag)))
+    task = jax.tree.map(lambda x: jnp.expand_dims(x, 0), Task(system, plan))
+    return jax.tree.map(lambda x: jnp.squeeze(x, 0), perform(task.replace(stop_flag=stop_flag)))
 
 
 def _jvp(
@@ -38,10 +40,9 @@ def _jvp(
 ) -> tuple[list[Array], list[Change]]:
     task = structure.unflatten(leaves)
     changes = structure.unflatten([None if isinstance(x, ad.Zero) else x for x in tangents])
-    count = len(jax.tree.leaves(task.problem.replace(primal=None)))
-    direction = {i: x for i, x in enumerate(tangents[:count]) if not isinstance(x, ad.Zero)}
+    direction = changes.system.replace(ending=None).parameters()
     deeper = task.replace(probed=tuple(sorted({*(task.probed or ()), *direction})))
-    if task.problem.primal is None:
+    if task.system.ending is None:
         return _solve_jvp(task, deeper, direction)
     terms = list(map(perform, _with_one_slot_changed(task, changes)))
     if direction:
@@ -50,16 +51,21 @@ def _jvp(
     return jax.tree.leaves(perform(task)), total
 
 
-def _solve_jvp(task: Task, deeper: Task, direction: Direction) -> tuple[list[Array], list[Change]]:
-    warn_of_unheld_jumps(task.problem, tuple(direction))
+def _solve_jvp(task: Task, deeper: Task, direction: Parameters) -> tuple[list[Array], list[Change]]:
+    warn_of_unheld_jumps(task.system, direction)
     # Stored steps are themselves results, so they must already be fit for derivatives.
-    refine = task.problem.stores_steps and task.probed is None
-    taped = task.replace(problem=task.problem.replace(tape_length=tape_length(task.problem)))
-    solution: FlatSolution = perform(deeper if refine else taped)
-    primal = Primal(solution.status, solution.trajectory.t, solution.step_ends, solution.tape)
-    problem = task.problem.replace(primal=lax.stop_gradient(primal), tape_length=0)
-    derivative = deeper.replace(problem=problem, directions=(direction,))
-    if not task.problem.tape_length:  # nobody asked for it
+    refines = task.system.saving.stores_steps and task.probed is None
+    taped = task.replace(plan=with_tape(task.system, task.plan))
+    solution: FlatSolution = perform(deeper if refines else taped)
+    t, step_ends, tape = lax.stop_gradient((solution.trajectory.t, *solution[-2:]))
+    derivative = deeper.replace(
+        system=task.system.replace(ending=Ending(solution.status, t)),
+        plan=task.plan.replace(tape_length=0),
+        directions=(direction,),
+        step_ends=step_ends,
+        tape=tape,
+    )
+    if not task.plan.tape_length:  # the caller expects no tape among the results
         solution = solution._replace(tape=None)
     changes = jax.tree.leaves(perform(derivative))
     results = jax.tree.leaves(solution)  # the trajectory comes first
@@ -68,10 +74,10 @@ def _solve_jvp(task: Task, deeper: Task, direction: Direction) -> tuple[list[Arr
 
 
 def _with_one_slot_changed(task: Task, changes: Task) -> list[Task]:
-    """The form is linear in each slot, so a slot's tangent simply takes its place."""
+    """List the tasks in which one slot is replaced by its tangent, since each slot is linear."""
     varied = []
     for slot, change in enumerate(changes.directions):
-        if change := {position: x for position, x in change.items() if x is not None}:
+        if change := {name: x for name, x in change.items() if x is not None}:
             others = task.directions[:slot] + task.directions[slot + 1 :]
             varied.append(task.replace(directions=(*others, change)))
     if jax.tree.leaves(changes.cotangent):
@@ -95,36 +101,34 @@ def _transpose(
     if task.pulled:
         filled = task.replace(directions=(*known, dict(zip(task.pulled, given, strict=True))))
     else:
-        filled = task.replace(directions=known, cotangent=_as_trajectory(task.problem, given))
+        filled = task.replace(directions=known, cotangent=_as_trajectory(task, given))
     if any(unknown):
         slot = unknown.index(True)
         found = _missing_direction(filled, task.directions[slot])
-        answer = blank.replace(
-            directions=(*blank.directions[:slot], found, *blank.directions[slot + 1 :])
-        )
+        others = blank.directions
+        answer = blank.replace(directions=(*others[:slot], found, *others[slot + 1 :]))
     else:
         answer = blank.replace(cotangent=perform(filled.replace(cotangent=None, pulled=())))
     results = zip(structure.flatten_up_to(answer), leaves, strict=True)
-    return [
-        _summed_like(x, y.aval) if isinstance(y, ad.UndefinedPrimal) else None for x, y in results
-    ]
+    return [_summed_like(x, y.aval) if ad.is_undefined_primal(y) else None for x, y in results]
 
 
-def _as_trajectory(problem: Problem, leaves: list[Array]) -> Trajectory:
-    blank = jax.eval_shape(perform, Task(problem))
+def _as_trajectory(task: Task, leaves: list[Array]) -> Trajectory:
+    blank = jax.eval_shape(perform, Task(task.system, task.plan))
     return jax.tree.unflatten(jax.tree.structure(blank.trajectory), leaves)
 
 
 def _missing_direction(
-    task: Task, slot: dict[int, Array | ad.UndefinedPrimal]
-) -> dict[int, Array | None]:
-    wanted = {position: x.aval for position, x in slot.items() if isinstance(x, ad.UndefinedPrimal)}
-    pulled = tuple(wanted)
+    task: Task, slot: dict[str, Array | ad.UndefinedPrimal]
+) -> dict[str, Array | None]:
+    wanted = {name: x.aval for name, x in slot.items() if isinstance(x, ad.UndefinedPrimal)}
     # Members that share a value may still each have their own direction for it.
-    values = zip(leaves_at(task.problem, pulled), wanted.values(), strict=True)
-    spread = [jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, aval.shape)) for x, aval in values]
-    found = perform(task.replace(problem=with_leaves(task.problem, pulled, spread), pulled=pulled))
-    return dict.fromkeys(slot) | dict(zip(pulled, found, strict=True))
+    spread = {
+        name: jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, wanted[name].shape))
+        for name, x in task.system.parameters(wanted).items()
+    }
+    system = task.system.with_parameters(spread)
+    return dict.fromkeys(slot) | perform(task.replace(system=system, pulled=tuple(sorted(wanted))))
 
 
 def _summed_like(x: Array, aval: ShapedArray) -> Array:

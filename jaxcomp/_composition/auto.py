@@ -6,20 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods.implicit import RadauIIA
+from .._methods.field import Field
 from .._methods.interpolant import Interpolant
-from .._methods.method import Memory, Method, Step
-from .._methods.runge_kutta import Dop853
-from .._tracing.field import Field
+from .._methods.method import Memory, Method, Start, Step, Taken
 from .._tracing.lanes import where_needed
 from .._types import FlatState, Mask, Time
-from .composed import compose
-
-STIFF_METHOD = compose(RadauIIA(3))
 
 
 class Alternating(Method):
-    """The stiff method takes the steps that stability would limit."""
+    """Two methods, of which the stiff one takes the steps that stability would limit."""
 
     explicit: Method
     stiff: Method
@@ -47,10 +42,6 @@ class Alternating(Method):
     def in_regime(self, is_stiff: Mask) -> Method:
         return alternating(self.explicit, self.stiff, is_stiff)
 
-    def for_derivatives(self, needs_slopes: bool) -> Method:
-        explicit, stiff = (x.for_derivatives(needs_slopes) for x in (self.explicit, self.stiff))
-        return alternating(explicit, stiff)
-
     @property
     def remembers_for_derivatives(self) -> bool:
         return self.stiff.remembers_for_derivatives
@@ -61,21 +52,17 @@ class Alternating(Method):
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
         return self.stiff.start(field, t, y)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        """The other method's lanes take a step of no length, which sends no NaN to a gradient."""
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        """Step by each method in its own lanes.
+
+        In the other lanes it takes a step of no length, which sends no NaN to a gradient.
+        """
+        t, y, memory, scale = start
 
         def by(method: Method, lanes: Mask, memory: Memory, otherwise: FlatState) -> Step:
             @jax.jit  # so that it is traced once, for its shapes and for itself
             def taken() -> Step:
-                step = method.step(field, t, y, jnp.where(lanes, tau, 0), memory, scale)
+                step = method.step(field, Start(t, y, memory, scale), jnp.where(lanes, tau, 0))
                 return step._replace(diverged=jnp.broadcast_to(step.diverged, t.shape))
 
             blank = jax.tree.map(jnp.zeros_like, taken.eval_shape())
@@ -91,26 +78,18 @@ class Alternating(Method):
         )
 
     def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
-        """The explicit method's come first, and it may blend them."""
+        """Size the estimates as the explicit method does, whose own come first and may blend."""
         return self.explicit.error(estimates)
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        t, y, tau, y_next, *_ = step
         zeros = jnp.zeros((self.interpolant_terms(order), *y.shape), y.dtype)
 
         def by(method: Method, lanes: Mask, otherwise: Array) -> Array:
             def found() -> Array:
-                step = t, y, jnp.where(lanes, tau, 0), jnp.where(lanes, y_next, y)
-                terms = method.interpolant(field, *step, scale, method.order, memory).terms
+                length, end = jnp.where(lanes, tau, 0), jnp.where(lanes, y_next, y)
+                own = step._replace(tau=length, y_next=end)
+                terms = method.interpolant(field, own, method.order).terms
                 return jnp.concatenate([terms, zeros[len(terms) :]])
 
             return where_needed(lanes, found, otherwise)
@@ -128,16 +107,3 @@ class Alternating(Method):
 
 def alternating(explicit: Method, stiff: Method, is_stiff: Mask | None = None) -> Method:
     return Alternating(explicit=explicit, stiff=stiff, is_stiff=is_stiff)  # type: ignore[call-arg]
-
-
-class Auto(Alternating):
-    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
-
-    Each member changes between the two by itself, in both directions. It needs adaptive steps.
-    """
-
-    def __init__(self) -> None:
-        self.explicit, self.stiff, self.is_stiff = compose(Dop853()), STIFF_METHOD, None
-
-    def __repr__(self) -> str:
-        return "Auto()"

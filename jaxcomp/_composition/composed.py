@@ -20,11 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._methods.implicit import RadauIIA
+from .._methods.field import Field
 from .._methods.interpolant import Interpolant
-from .._methods.method import Memory, Method, Step, TraceStep
+from .._methods.method import Memory, Method, Start, Step, Taken, TraceStep
 from .._tracing.continuation import Pair
-from .._tracing.field import Field
 from .._tracing.layout import Layout
 from .._types import AnyArray, FlatState, Time
 from .guards import Hint, Report, first_memory, substeps_of
@@ -86,35 +85,21 @@ class Composed(Method):
     def start(self, field: Field, t: Time, y: FlatState) -> Memory:
         return first_memory(self.base, field, t, y)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        phi = substeps_of(self.base, self.gamma, field, t, y, tau, memory, scale)
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, *_ = start
+        phi = substeps_of(self.base, self.gamma, field, start, tau)
 
-        def substep(start: _Point, row: tuple[AnyArray, Pair | None]) -> tuple[_Point, Report]:
-            (time, state, hint), (sign, extras) = start, row
+        def substep(point: _Point, row: tuple[AnyArray, Pair | None]) -> tuple[_Point, Report]:
+            (time, state, hint), (sign, extras) = point, row
             length = Pair(tau / 2, sign * self.gamma.imag * tau)  # γτ, then γ̄τ
             state, hint, report = phi.advance(time, state, length, hint, extras)
             return (time + length, state, hint), report
 
-        start = Pair(t, jnp.zeros_like(t)), Pair(y, jnp.zeros_like(y)), phi.hint
-        (_, psi, _), reports = lax.scan(substep, start, (np.array([1, -1], y.dtype), phi.extras))
+        first = Pair(t, jnp.zeros_like(t)), Pair(y, jnp.zeros_like(y)), phi.hint
+        (_, psi, _), reports = lax.scan(substep, first, (np.array([1, -1], y.dtype), phi.extras))
         guarded = phi.finish(psi, reports)
         guards = guarded.estimates if self.guard else ()
         return guarded._replace(y=psi.re, estimates=(self.constant * psi.im, *guards))
-
-    def for_derivatives(self, needs_slopes: bool) -> Method:
-        """Use the base alone if it has its own error estimate, to avoid complex arithmetic."""
-        base = self.base
-        if isinstance(base, RadauIIA):  # more stages make up for the low order of its estimate
-            base = RadauIIA(2 * base.stages - 1)
-        return self if base.estimate_order is None else base.for_derivatives(needs_slopes)
 
     def prepare(self, trace_step: TraceStep) -> Method:
         return dataclasses.replace(self, base=self.base.prepare(trace_step))
@@ -125,19 +110,9 @@ class Composed(Method):
     def for_error_control(self) -> Method:
         return dataclasses.replace(self, base=self.base.for_error_control())
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
         # The base method's real arithmetic is as accurate here, and cheaper.
-        return self.base.interpolant(field, t, y, tau, y_next, scale, order, memory)
+        return self.base.interpolant(field, step, order)
 
     def interpolant_terms(self, order: int) -> int:
         return self.base.interpolant_terms(order)

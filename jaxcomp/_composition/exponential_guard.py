@@ -21,8 +21,8 @@ from jax import Array, lax
 from .._methods.exponential import ETDRK4
 from .._methods.exponential.diagonal import Diagonal
 from .._methods.exponential.phi import at_half_and_whole
+from .._methods.field import Field
 from .._tracing.continuation import Pair
-from .._tracing.field import Field
 from .._types import FlatState, PyTree, Time
 from .jacobian import times_jacobian
 

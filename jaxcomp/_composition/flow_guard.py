@@ -9,8 +9,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._methods.method import Method
-from .._tracing.field import Field
+from .._methods.field import Field
+from .._methods.method import Method, Start
 from .._types import FlatState, Time
 from .jacobian import times_jacobian
 
@@ -43,7 +43,7 @@ def _real_steps(
     def advance(ends: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         is_whole, (_, here) = k == _PARTS, ends
         start, length = jnp.where(is_whole, 0, k / _PARTS), jnp.where(is_whole, tau, tau / _PARTS)
-        there = base.step(field, t + start * tau, jnp.where(is_whole, y, here), length).y
+        there = base.step(field, Start(t + start * tau, jnp.where(is_whole, y, here)), length).y
         return (here, there), None
 
     (in_parts, whole), _ = lax.scan(advance, (y, y), jnp.arange(_PARTS + 1, dtype=y.dtype))

@@ -14,21 +14,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg.numbers import complex_constant, part
 from .._methods import explicit
 from .._methods.ends import across_kinks, trapezoid_defect, unseen_ends
 from .._methods.exponential import ETDRK4
+from .._methods.field import Field
 from .._methods.implicit.history import History, Stages
 from .._methods.implicit.method import ImplicitRungeKutta, must_converge
-from .._methods.implicit.numbers import complex_constant, part
 from .._methods.implicit.stages import StageEquations
-from .._methods.method import Memory, Method, Step
+from .._methods.method import Method, Start, Step
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._tracing.continuation import Pair, continued
 from .._tracing.continuation.pair import is_pair, lift
-from .._tracing.field import Field
 from .._tracing.lanes import select
 from .._tracing.rewrites.switches import has_kinks
-from .._types import FlatState, PyTree
+from .._types import PyTree
 from .exponential_guard import residuals
 from .flow_guard import gaps
 from .jacobian import times_jacobian
@@ -56,21 +56,13 @@ def first_memory(base: Method, field: Field, t: Array, y: Array) -> History[Pair
     return None
 
 
-def substeps_of(
-    base: Method,
-    gamma: complex,
-    field: Field,
-    t: Array,
-    y: Array,
-    tau: Array,
-    memory: Memory,
-    scale: FlatState | None,
-) -> Substeps:
-    """Choose the substeps and the guard that suit the base method, for one step from `(t, y)`."""
+def substeps_of(base: Method, gamma: complex, field: Field, start: Start, tau: Array) -> Substeps:
+    """Choose the substeps and the guard that suit the base method, for one step."""
+    t, y, *_ = start
     if isinstance(base, ExplicitRungeKutta):
         return _guarded_by_stages(base, gamma, field, t, y, tau)
     if isinstance(base, ImplicitRungeKutta):
-        return _guarded_by_stage_values(base, gamma, field, t, y, tau, memory, scale)
+        return _guarded_by_stage_values(base, gamma, field, start, tau)
     if isinstance(base, ETDRK4):
         return _guarded_by_residuals(base, gamma, field, t, y, tau)
     if base.estimate_order is not None:
@@ -94,11 +86,8 @@ def _guarded_by_stages(
         y_next, stages = substep(t, y, h)
         stages = lift(stages)
         real_sum = explicit.weighted(list(weights.re), stages.re)
-        return (
-            y_next,
-            None,
-            (real_sum - explicit.weighted(list(weights.im), stages.im), stages.re[0]),
-        )
+        real_sum -= explicit.weighted(list(weights.im), stages.im)
+        return y_next, None, (real_sum, stages.re[0])
 
     def finish(psi: Pair, reports: tuple[Array, Array]) -> Step:
         sums, first_slopes = reports
@@ -116,24 +105,18 @@ def _guarded_by_stages(
 def _kink_guard(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> tuple[Array, ...]:
     """Return an estimate for a step across a kink, or none if the field has no kinks."""
     step = field, t, y, tau, y_next
-    return across_kinks([trapezoid_defect(*step)], *step) if has_kinks(field) else ()
+    return across_kinks([trapezoid_defect(*step)], *step) if has_kinks(field.function) else ()
 
 
 def _guarded_by_stage_values(
-    base: ImplicitRungeKutta,
-    gamma: complex,
-    field: Field,
-    t: Array,
-    y: Array,
-    tau: Array,
-    memory: History[Pair] | None,
-    scale: FlatState | None,
+    base: ImplicitRungeKutta, gamma: complex, field: Field, start: Start, tau: Array
 ) -> Substeps:
     """Guard an implicit Runge-Kutta method by a weighted sum of its stage values.
 
     Only the field is continued to complex numbers. Both substeps share one real Jacobian and its
     factors.
     """
+    t, y, memory, scale = start
     tableau, first = base.tableau, Pair(gamma.real * tau, gamma.imag * tau)
     history = memory or History(Stages.none(tableau, y, first), None)
     matrix = history.newton_matrix(tableau, field, t, y, first)
@@ -169,7 +152,7 @@ def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
     """Guard a method by its own error estimates for both substeps."""
 
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, Report]:
-        step = base.step(field, t, y, tau)
+        step = base.step(field, Start(t, y), tau)
         return step.y, None, step.estimates
 
     def finish(psi: Pair, estimates: tuple[Pair, ...]) -> Step:
@@ -204,7 +187,7 @@ def _guarded_by_real_steps(base: Method, field: Field, t: Array, y: Array, tau: 
     """Guard any other method by comparing Ψ with real steps of that method."""
 
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, None]:
-        return base.step(field, t, y, tau).y, None, None
+        return base.step(field, Start(t, y), tau).y, None, None
 
     def finish(psi: Pair, _: None) -> Step:
         step = field, t, y, tau, psi.re

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing.field import Field
+from .._methods.field import Field
 
 # x is multiplied by this, so that the difference of slopes stands clear of their round-off.
 _MAGNIFICATION = 16.0

@@ -1,1 +1,1 @@
-"""Layer 6. Derivatives of the loop, forward and reverse. Start with `tasks.py`."""
+"""Derivatives of the loop, forward and reverse. Start with `algorithms.py`."""

@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._loop.problem import Problem, leaves_at, numbered
 from .._loop.saving import Trajectory
 from .._loop.state import State
-from .._loop.status import Status
+from .._plan.plan import Plan
+from .._system.status import Status
+from .._system.system import SAVE_TIMES, STOP_TIMES, T0, Y0, Parameters, System, of_functions
 from .._tracing.lanes import Tree, select
 from .._tracing.rows import read_rows
-from .._types import FlatState, Mask, PyTree, Time
+from .._types import FlatState, Mask, Time
 
 
 class Cotangents(NamedTuple):
     t: Time
     y: FlatState
-    params: list[Array]
+    params: Parameters
     stop_times: Array
     save_times: Array | None
     pending_saves: Array | None  # how many save times lie behind
@@ -29,78 +30,74 @@ class Cotangents(NamedTuple):
 
 
 class Pullback(NamedTuple):
-    problem: Problem
-    positions: tuple[int, ...]  # of the functions' parameters, among the leaves of the problem
+    """What a reverse pass is given."""
+
+    system: System
+    plan: Plan
+    pulled: tuple[str, ...]  # the parameters whose cotangents are wanted
     given: Trajectory  # the cotangents of the results
 
-    @classmethod
-    def of(cls, problem: Problem, positions: tuple[int, ...], given: Trajectory) -> Pullback:
-        of_functions = jax.tree.leaves(_functions(numbered(problem)))
-        return cls(problem, tuple(p for p in positions if p in of_functions), given)
+    @property
+    def params(self) -> Parameters:
+        """Return those of the pulled parameters that belong to the user's functions."""
+        return self.system.parameters(of_functions(self.pulled))
 
 
-def _functions(problem: Problem) -> PyTree:
-    return problem.field, problem.switches, problem.method, problem.events, problem.observe
-
-
-def _used(cotangent: Array | None, where: Array | bool = True) -> Array | bool:
-    """Lanes that depend on a result. Masking a failed member leaves a cotangent of 0 or NaN."""
-    if cotangent is None:
-        return False
+def _used(cotangent: Array, where: Array | bool = True) -> Array:
+    """Find the lanes that use a result. Masking a failed member leaves a cotangent of 0 or NaN."""
     used = jnp.isfinite(cotangent) & (cotangent != 0) & where
     return jnp.any(used, axis=tuple(range(used.ndim - 1)))
 
 
 def seed(pullback: Pullback, last: State) -> Cotangents:
-    problem, given = pullback.problem, pullback.given
+    """Return the cotangents at the end of the solve."""
+    system, given = pullback.system, pullback.given
     failed = last.status > Status.EVENT
     counted = ~failed
     for cotangent in jax.tree.leaves(given):
         counted |= _used(cotangent)
-    saves, lanes = problem.save_times, last.t.shape
+    saves, lanes = system.saving.times, last.t.shape
     return Cotangents(
         t=jnp.where(counted, given.t, 0),
         y=jnp.where(counted, given.last_y + jnp.where(failed, 0, given.y), 0),
-        params=[jnp.zeros_like(x) for x in leaves_at(problem, pullback.positions)],
-        stop_times=jnp.zeros((len(problem.stop_times), *lanes), last.t.dtype),
+        params=jax.tree.map(jnp.zeros_like, pullback.params),
+        stop_times=jnp.zeros((len(system.stops.times), *lanes), last.t.dtype),
         save_times=None if saves is None else jnp.zeros((len(saves.ts), *lanes), last.t.dtype),
-        pending_saves=None if saves is None else _num_saved(problem, last),
+        pending_saves=None if saves is None else _num_saved(system, last),
         counted=counted,
         spoiled=_is_spoiled(pullback, last),
     )
 
 
-def _num_saved(problem: Problem, last: State) -> Array:
-    assert problem.save_times is not None
-    reached = problem.direction * (last.t_saved - problem.save_times.ts) >= 0
+def _num_saved(system: System, last: State) -> Array:
+    assert system.saving.times is not None
+    reached = system.direction * (last.t_saved - system.saving.times.ts) >= 0
     return jnp.sum(reached & last.started, axis=0, dtype=jnp.int32)
 
 
 def _is_spoiled(pullback: Pullback, last: State) -> Array:
-    """Lanes whose gradient is NaN, because it involves a result that was not reached."""
-    problem, given = pullback.problem, pullback.given
-    assert problem.primal is not None
+    """Find the lanes whose gradient is NaN, because it involves a result that was not reached."""
+    system, given = pullback.system, pullback.given
+    assert system.ending is not None
     used = _used(given.y)
-    if problem.save_times is not None and given.ys is not None:
+    if system.saving.times is not None and given.ys is not None:
         rows = jnp.arange(len(given.ys))[:, None]
         in_order = jnp.take_along_axis(
-            given.ys, problem.save_times.rows[:, None], axis=0, mode="clip"
+            given.ys, system.saving.times.rows[:, None], axis=0, mode="clip"
         )
-        used |= _used(in_order, (rows >= _num_saved(problem, last))[:, None])
+        used |= _used(in_order, (rows >= _num_saved(system, last))[:, None])
     # This run may fail where the solve did not, and then has no derivative to offer at all.
-    fell_short = problem.primal.status <= Status.EVENT
+    fell_short = system.ending.status <= Status.EVENT
     return (last.status > Status.EVENT) & (used | fell_short)
 
 
-def gathered(pullback: Pullback, found: Cotangents, positions: tuple[int, ...]) -> list[Array]:
-    """The cotangents of the problem's leaves at `positions`, once the start is reached."""
-    places: PyTree = numbered(pullback.problem)
-    by_position = dict(zip(pullback.positions, found.params, strict=True))
-    by_position |= {places.t0: found.t, places.y0: found.y, places.stop_times: found.stop_times}
+def gathered(pullback: Pullback, found: Cotangents) -> Parameters:
+    """Return the cotangents of the pulled parameters, once the start is reached."""
+    known = {T0: found.t, Y0: found.y, STOP_TIMES: found.stop_times, **found.params}
     if found.save_times is not None:
-        by_position[places.save_times.ts] = found.save_times
-    leaves = jax.tree.leaves(pullback.problem)
-    return [_spoil(by_position.get(p, jnp.zeros_like(leaves[p])), found.spoiled) for p in positions]
+        known[SAVE_TIMES] = found.save_times
+    values = pullback.system.parameters(pullback.pulled)
+    return {n: _spoil(known.get(n, jnp.zeros_like(x)), found.spoiled) for n, x in values.items()}
 
 
 def _spoil(cotangent: Array, spoiled: Array) -> Array:
@@ -120,18 +117,17 @@ def accumulate(mask: Array, totals: Tree, terms: Tree) -> Tree:
     return jax.tree.map(add, totals, terms)
 
 
-def is_in_step(problem: Problem, state: State, pending: Array) -> Array:
-    """Whether the latest of the pending save times belongs to the step from `state`."""
-    assert problem.save_times is not None
-    ahead = problem.direction * (read_rows(problem.save_times.ts, pending - 1) - state.t_saved) > 0
+def is_in_step(system: System, state: State, pending: Array) -> Array:
+    """Tell whether the latest of the pending save times belongs to the step from `state`."""
+    assert system.saving.times is not None
+    ahead = system.direction * (read_rows(system.saving.times.ts, pending - 1) - state.t_saved) > 0
     return (pending > 0) & (ahead | ~state.started)
 
 
-def stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tree]:
+def stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Pullback, Tree]:
     """Let a live lane stand in for the others, where their NaN would reach a shared parameter."""
-    problem = pullback.problem
-    if all(x.shape[-1] == len(live) for x in leaves_at(problem, pullback.positions)):
-        return problem, values
+    if all(x.shape[-1] == len(live) for x in pullback.params.values()):
+        return pullback, values
     donor = jnp.max(jnp.where(live, jnp.arange(len(live)), 0))
 
     def replaced(x: Array) -> Array:
@@ -139,6 +135,7 @@ def stand_in(pullback: Pullback, live: Mask, values: Tree) -> tuple[Problem, Tre
             return x
         return jnp.where(live, x, lax.dynamic_slice_in_dim(x, donor, 1, axis=-1))
 
-    functions, values = jax.tree.map(replaced, (_functions(problem), values))
-    names = ("field", "switches", "method", "events", "observe")
-    return problem.replace(**dict(zip(names, functions, strict=True))), values
+    system = pullback.system
+    params = system.parameters(of_functions(system.parameters()))
+    params, values = jax.tree.map(replaced, (params, values))
+    return pullback._replace(system=system.with_parameters(params)), values

@@ -6,7 +6,6 @@ of it is an ordinary one. One pullback of a rough step gives the effects of all 
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -15,187 +14,111 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._composition.composed import Composed
-from .._control.adaptive import Adaptive
 from .._control.tolerances import Tolerances
 from .._loop import interrupt
 from .._loop.loop import iterate
 from .._loop.probe import Probe, generic
-from .._loop.problem import Problem, leaves_at, numbered, with_leaves
 from .._loop.state import State
-from .._loop.status import RUNNING
 from .._loop.update import first_state
 from .._methods.implicit import RadauIIA
 from .._methods.implicit.history import History
 from .._methods.implicit.newton_matrix import NewtonMatrix
 from .._methods.method import Memory, Method
-from .._methods.runge_kutta import BS3
-from .._tracing.field import Field
+from .._plan.derivatives import MAX_PER_LANE
+from .._plan.plan import Plan
+from .._plan.survey import LEAST_STEPS, roughened
+from .._system.status import RUNNING
+from .._system.system import Y0, Parameters, System, of_steps
 from .._tracing.lanes import select
-from .._tracing.primitives import names
-from .._types import FlatState, PyTree, Time
+from .._tracing.rewrites.switches import has_infinite_slope_at_zero
+from .._types import FlatState, Time
 
-_RTOL = 3e-2
-_MAX_LOOSENING = 2e3  # of atol, since small components may matter to the others
 _MAX_ATTEMPTS = 4096
-_SMALL = 64  # a shared parameter up to this size is measured in each lane by itself
-# At rest the rough solve would take a few steps only, and pass over what a parameter does between.
-_LEAST_STEPS, _LEAST_STEPS_IF_LARGE = 32, 3
 _INSIDE = (math.sqrt(5) - 1) / 2  # the fraction of a step at which effects are measured
-_VERTICAL_AT_ZERO = names("cbrt log log2 pow sqrt")
 
-Inputs = tuple[Array, list[Array]]  # something for the state, and for each parameter
+Inputs = tuple[Array, Parameters]  # something for the state, and for each parameter
+_Point = tuple[FlatState, Parameters, Array]  # a state, parameters, and weights to pull back
 
 
 class Findings(NamedTuple):
     size: Array  # of an ordinary change of y0
-    effects: list[Array]  # of a unit change of each parameter, over the typical size of the state
+    effects: Parameters  # of a unit change of each parameter, over the typical size of the state
     singular: Inputs  # by which the derivative is infinite
-    vertical: Array  # the components that rested, in the last step, where a slope is infinite
+    on_singularity: Array  # the components that rested, in the last step, at an infinite slope
 
 
-def survey(problem: Problem, probed: tuple[int, ...]) -> tuple[Probe, dict[int, Array]]:
-    """The probe, and by position the entries of leaves by which the solution has no derivative."""
-    places: PyTree = numbered(problem)
-    stepping = jax.tree.leaves((places.field, places.method))
-    positions = tuple(p for p in probed if p in stepping)
-    lanes = len(problem.t0)
-    values = [
-        jnp.broadcast_to(x, (*x.shape[:-1], lanes)) if x.size <= _SMALL else x
-        for x in leaves_at(problem, positions)
-    ]
-    found = _explore(with_leaves(problem, positions, values), positions)
+def survey(system: System, plan: Plan, probed: tuple[str, ...]) -> tuple[Probe, Parameters]:
+    """Return the probe, and masks of the entries by which the solution has no derivative."""
+
+    def by_lane(x: Array) -> Array:
+        is_small = x.size <= MAX_PER_LANE
+        return jnp.broadcast_to(x, (*x.shape[:-1], len(system.t0))) if is_small else x
+
+    values = jax.tree.map(by_lane, system.parameters(of_steps(probed)))
+    found = _explore(system.with_parameters(values), plan, values)
     # Long rough steps overstate effects, and those of many parameters add up like a random walk.
-    share = 4 / math.sqrt(max(1, _count(values)))
-    directions = [
-        generic(x, seed) * _ordinary_change(x, effect, share)
-        for seed, (x, effect) in enumerate(zip(values, found.effects, strict=True), 1)
-    ]
-    probe = Probe(positions, directions, generic(problem.y0, 0) * found.size)
-    if not may_be_vertical(problem):
+    share = 4 / math.sqrt(max(1, _entries(values)))
+    directions = {
+        name: generic(x, seed) * _ordinary_change(x, found.effects[name], share)
+        for seed, (name, x) in enumerate(values.items(), 1)
+    }
+    probe = Probe(directions, generic(system.y0, 0) * found.size)
+    if not has_infinite_slope_at_zero(system.field.program):
         return probe, {}
-    return probe, dict(zip((places.y0, *positions), jax.tree.leaves(found.singular), strict=True))
+    return probe, {Y0: found.singular[0], **found.singular[1]}
 
 
 def _ordinary_change(value: Array, effect: Array, share: float) -> Array:
-    """A parameter that showed no effect falls back on its value."""
+    """Return the change that has that share of an effect, or the value if it showed none."""
     guess = jnp.where(value == 0, 1, jnp.where(jnp.isfinite(value), jnp.abs(value), 0))
     return jnp.where(effect > jnp.finfo(effect.dtype).tiny ** 0.9, share / effect, guess)
 
 
-def _count(values: list[Array]) -> int:
-    return sum(math.prod(x.shape[:-1]) for x in values)
+def _entries(values: Parameters) -> int:
+    return sum(math.prod(x.shape[:-1]) for x in values.values())
 
 
-def may_be_vertical(problem: Problem) -> bool:
-    return any(op.name in _VERTICAL_AT_ZERO for op in problem.field.program.walk())
-
-
-def _explore(problem: Problem, positions: tuple[int, ...]) -> Findings:
-    assert isinstance(problem.control, Adaptive)
-    values = leaves_at(problem, positions)
-    rough = _roughened(problem, is_large=_count(values) > _SMALL)
+def _explore(system: System, plan: Plan, values: Parameters) -> Findings:
+    rough = roughened(system, plan, _duration(system, plan), _entries(values))
 
     def is_running(state: State) -> Array:
         running = (state.status == RUNNING) & (state.num_steps + state.num_rejected < _MAX_ATTEMPTS)
-        if problem.primal is None:
+        if system.ending is None:
             return running
-        return running & (problem.direction * (problem.primal.t - state.t) > 0)
+        return running & (system.direction * (system.ending.t - state.t) > 0)
 
     def advance(carry: tuple[State, Findings]) -> tuple[State, Findings]:
         state, found = carry
-        after, decision, *_ = iterate(rough, state, None)
+        after, decision, *_ = iterate(*rough, state, None)
         after = select(is_running(state), after, state)
-        return after, _noted(problem, positions, state, after, decision.memory, found)
+        step = _RoughStep(system, plan, values, state, after.t - state.t)
+        return after, _noted(step, after.y, decision.memory, found)
 
-    resting, nowhere = jnp.zeros(problem.y0.shape, bool), [jnp.zeros(x.shape, bool) for x in values]
-    effects = [jnp.zeros_like(jnp.abs(x)) for x in values]
-    size = problem.control.tolerances.typical(problem.y0)
-    blank = Findings(size, effects, (resting, nowhere), resting)
-    start = first_state(rough, None), blank
+    resting = jnp.zeros(system.y0.shape, bool)
+    nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, bool), values)
+    effects = jax.tree.map(lambda x: jnp.zeros_like(jnp.abs(x)), values)
+    size = plan.adaptive.tolerances.typical(system.y0)
+    start = first_state(*rough, None), Findings(size, effects, (resting, nowhere), resting)
     return interrupt.while_loop(lambda carry: jnp.any(is_running(carry[0])), advance, start)[1]
 
 
-def _roughened(problem: Problem, is_large: bool) -> Problem:
-    """The same problem, with a cheap method and loose tolerances, and nothing to save."""
-    control, base, method = problem.control, _base(problem.method), problem.method
-    assert isinstance(control, Adaptive)
-    if not base.may_outrun_polynomials:
-        method = RadauIIA(2) if base.is_implicit else BS3()
-    precision = control.tolerances.precision(problem.y0)
-    rtol = jnp.maximum(precision, _RTOL)
-    loosening = jnp.minimum(rtol / precision, _MAX_LOOSENING)
-    least_steps = _LEAST_STEPS_IF_LARGE if is_large else _LEAST_STEPS
-    longest = jnp.minimum(control.dt_max, _duration(problem) / least_steps)
-    control = dataclasses.replace(
-        control,
-        tolerances=Tolerances(rtol, control.tolerances.atol * loosening),
-        dt0=longest if is_large else None,
-        dt_max=longest,
-        estimate_order=method.estimate_order or control.estimate_order,
-    )
-    unsaved = {"save_times": None, "dense": False, "saves_steps": False, "hand_over": None}
-    return problem.replace(method=method, control=control, derivative_order=0, **unsaved)
-
-
-def _noted(
-    problem: Problem,
-    positions: tuple[int, ...],
-    before: State,
-    after: State,
-    memory: Memory,
-    found: Findings,
-) -> Findings:
-    """Add what one step shows."""
-    assert isinstance(problem.control, Adaptive)
-    tolerances, tau = problem.control.tolerances, after.t - before.t
-    y = before.y + _INSIDE * (after.y - before.y)
-    y = jnp.where(jnp.isfinite(y), y, 1)  # a failed lane must not spoil a shared parameter
-    size = tolerances.typical(jnp.maximum(jnp.abs(before.y), jnp.abs(after.y)))
-    is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
-    weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
-    step = _Sample(problem, positions, before.events.held_modes, before.t + _INSIDE * tau, tau)
-    near = beside(tolerances, y, size)
-    point = near, step.values, _damped(problem.field_in(step.modes), memory, tau, weights)
-    if may_be_vertical(problem):
-        (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
-    else:
-        of_y, of_values = step.pull(*point)[1]
-    effects = [_magnitude(x) * (x.shape[-1] / len(tau)) for x in of_values]
-    is_early = (tau != 0) & (jnp.abs(before.t - problem.t0) <= _duration(problem) / _LEAST_STEPS)
-    return found._replace(
-        size=jnp.where(is_early, size / jnp.maximum(1, size * _magnitude(of_y)), found.size),
-        effects=list(map(_together, found.effects, effects)),
-    )
-
-
-def beside(tolerances: Tolerances, y: FlatState, size: FlatState) -> FlatState:
-    """Near y, so that an effect that is only round-off at rest is not taken for real."""
-    offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
-    return y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
-
-
-class _Sample(NamedTuple):
-    """A point in a rough step."""
-
-    problem: Problem
-    positions: tuple[int, ...]
-    modes: Array
-    t: Time
+class _RoughStep(NamedTuple):
+    system: System
+    plan: Plan
+    values: Parameters
+    start: State
     tau: Time
 
-    @property
-    def values(self) -> list[Array]:
-        return leaves_at(self.problem, self.positions)
+    def increment(self, y: FlatState, values: Parameters) -> Array:
+        varied = self.system.with_parameters(values)
+        field = self.plan.field(varied, self.start.events.held_modes)
+        if self.plan.method.may_outrun_polynomials:
+            base = _base(self.plan.method_for(varied))
+            return base.advance(field, None, self.start.t, y, self.tau) - y
+        return self.tau * field(self.start.t + _INSIDE * self.tau, y)
 
-    def increment(self, y: FlatState, values: list[Array]) -> Array:
-        varied = with_leaves(self.problem, self.positions, values)
-        base, field = _base(varied.method), varied.field_in(self.modes)
-        if base.may_outrun_polynomials:
-            return base.step(field, self.t - _INSIDE * self.tau, y, self.tau).y - y
-        return self.tau * field(self.t, y)
-
-    def pull(self, y: FlatState, values: list[Array], weights: Array) -> tuple[Array, Inputs]:
-        """The increment, and the weighted sum of its derivatives."""
+    def pull(self, y: FlatState, values: Parameters, weights: Array) -> tuple[Array, Inputs]:
+        """Return the increment, and the weighted sum of its derivatives."""
         try:
             increment, pullback = jax.vjp(self.increment, y, values)
             return increment, pullback(weights)
@@ -203,66 +126,86 @@ class _Sample(NamedTuple):
             return self.increment(y, values), jax.tree.map(jnp.zeros_like, (y, values))
 
 
-def _damped(field: Field, memory: Memory, tau: Time, weights: Array) -> Array:
-    """The weights for an implicit step, in which stiff components respond little."""
+def _noted(step: _RoughStep, y_next: FlatState, memory: Memory, found: Findings) -> Findings:
+    """Add what one step shows to the findings."""
+    system, plan, values, before, tau = step
+    tolerances, y = plan.adaptive.tolerances, before.y + _INSIDE * (y_next - before.y)
+    y = jnp.where(jnp.isfinite(y), y, 1)  # a failed lane must not spoil a shared parameter
+    size = tolerances.typical(jnp.maximum(jnp.abs(before.y), jnp.abs(y_next)))
+    is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
+    weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
+    point = beside(tolerances, y, size), values, _damped(memory, tau, weights)
+    if has_infinite_slope_at_zero(system.field.program):
+        (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
+    else:
+        of_y, of_values = step.pull(*point)[1]
+    effects = jax.tree.map(lambda x: magnitude_if_finite(x) * (x.shape[-1] / len(tau)), of_values)
+    is_early = (tau != 0) & (jnp.abs(before.t - system.t0) <= _duration(system, plan) / LEAST_STEPS)
+    size = size / jnp.maximum(1, size * magnitude_if_finite(of_y))
+    effects = jax.tree.map(jnp.hypot, found.effects, effects)  # they may add up, or cancel
+    return found._replace(size=jnp.where(is_early, size, found.size), effects=effects)
+
+
+def beside(tolerances: Tolerances, y: FlatState, size: FlatState) -> FlatState:
+    """Return a point near y, so that an effect that is only round-off at rest is not believed."""
+    offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
+    return y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
+
+
+def _damped(memory: Memory, tau: Time, weights: Array) -> Array:
+    """Damp the weights of the components that are stiff in an implicit step, and respond little."""
     if not isinstance(memory, History):
         return weights
     matrix = memory.kept
     if not isinstance(matrix, NewtonMatrix):
         assert matrix is not None
-        matrix = NewtonMatrix.of(RadauIIA(1).tableau, field, matrix, tau)
+        matrix = NewtonMatrix.of(RadauIIA(1).tableau, matrix, tau)
     damped = jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
     return jnp.where(jnp.isfinite(damped), damped, 0)
 
 
 def _pull_and_find_singularities(
-    step: _Sample, point: tuple[Array, list[Array], Array], y: FlatState, found: Findings
+    step: _RoughStep, point: _Point, y: FlatState, found: Findings
 ) -> tuple[Inputs, Findings]:
-    """Also note the zeros at which a slope is infinite for a whole step, and what could move them.
+    """Pull back, and note the zeros at which a slope is infinite for a whole step.
 
     The steps take such a slope as zero, which is right only if the solution passes the point. It
-    shows as a slope that goes on growing towards the zero. One batch compiles the pullback once.
+    shows as a slope that goes on growing towards the zero. The parameters that could move such a
+    zero are noted too. One batch compiles the pullback once.
     """
 
-    def from_zero(power: float) -> tuple[Array, list[Array], Array]:
+    def from_zero(power: float) -> _Point:
         def nudged(x: Array) -> Array:
             return jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** power, x)
 
-        return nudged(y), [nudged(x) for x in step.values], point[2]
+        return nudged(y), jax.tree.map(nudged, step.values), point[2]
 
-    exact = y, step.values, point[2] * found.vertical
+    exact = y, step.values, point[2] * found.on_singularity
     batch = jax.tree.map(lambda *xs: jnp.stack(xs), point, from_zero(0.8), from_zero(0.6), exact)
     increments, pulled = jax.vmap(step.pull)(*batch)
     steep_y, steep_values = jax.tree.map(lambda x: jnp.abs(x[1]) > 1.01 * jnp.abs(x[2]), pulled)
     feeding_y, feeding_values = jax.tree.map(lambda x: jnp.abs(x[3]) > 0, pulled)
-    vertical = steep_y & (y == 0) & (increments[3] == 0)
-    stays = jnp.all(vertical | ~found.vertical, axis=0)
-    of_y0 = (vertical | (stays & feeding_y)) & (y == step.problem.y0)
-    of_values = [
-        (steep & (x == 0)) | (feeding & (stays if x.shape[-1] == len(stays) else jnp.all(stays)))
-        for x, steep, feeding in zip(step.values, steep_values, feeding_values, strict=True)
-    ]
-    singular = jax.tree.map(jnp.logical_or, found.singular, (of_y0, of_values))
-    vertical = jnp.where(step.tau != 0, vertical, found.vertical)
+    rests = steep_y & (y == 0) & (increments[3] == 0)
+    stays = jnp.all(rests | ~found.on_singularity, axis=0)
+
+    def is_singular(x: Array, steep: Array, feeding: Array) -> Array:
+        has_lanes = x.shape[-1] == len(stays)
+        return (steep & (x == 0)) | (feeding & (stays if has_lanes else jnp.all(stays)))
+
+    of_y0 = (rests | (stays & feeding_y)) & (y == step.system.y0)
+    of_values = jax.tree.map(is_singular, step.values, steep_values, feeding_values)
     return jax.tree.map(lambda x: x[0], pulled), found._replace(
-        singular=singular, vertical=vertical
+        singular=jax.tree.map(jnp.logical_or, found.singular, (of_y0, of_values)),
+        on_singularity=jnp.where(step.tau != 0, rests, found.on_singularity),
     )
 
 
-def _duration(problem: Problem) -> Array:
-    """An event may end the solve long before t1."""
-    assert isinstance(problem.control, Adaptive)
-    return (
-        problem.control.span if problem.primal is None else jnp.abs(problem.primal.t - problem.t0)
-    )
+def _duration(system: System, plan: Plan) -> Array:
+    """Return how long the solve lasts, which an event may end long before t1."""
+    return plan.adaptive.span if system.ending is None else jnp.abs(system.ending.t - system.t0)
 
 
-def _together(a: Array, b: Array) -> Array:
-    """Effects add up between steps, or cancel. For many at once, the larger is cheaper to find."""
-    return jnp.hypot(a, b) if _count([a]) <= _SMALL else jnp.maximum(a, b)
-
-
-def _magnitude(x: Array) -> Array:
+def magnitude_if_finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
 
 

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import warnings
 
-import jax
-
-from .._loop.problem import Problem
+from .._system.system import Parameters, System
 from .._tracing.rewrites.switches import unheld_jumps
+from .._types import PyTree
 
 
-def warn_of_unheld_jumps(problem: Problem, differentiated: tuple[int, ...]) -> None:
-    """A jump at a fixed time matters only if a parameter that is differentiated can move it."""
-    leaves, structure = jax.tree.flatten(problem)
-    marked = jax.tree.unflatten(structure, [i in differentiated for i in range(len(leaves))])
-    for function in (marked.field, *marked.roots.values()):
+def warn_of_unheld_jumps(system: System, differentiated: Parameters) -> None:
+    """Warn of each such jump that the state, or a parameter being differentiated, can move."""
+    flags: PyTree = {name: name in differentiated for name in system.parameters()}
+    marked: PyTree = system.with_parameters(flags)
+    for function in (marked.field, *marked.event_functions.values()):
         others = len(function.program.inputs) - len(function.params) - 1
         for jump in unheld_jumps(function.program, [False, *[True] * others, *function.params]):
             warnings.warn(

@@ -1,1 +1,1 @@
-"""Layer 8. The public functions, their checks of the input, and their results."""
+"""The public functions, their checks of the input, and their results."""

@@ -1,22 +1,21 @@
-"""From a checked request and traced code to the loop's problem."""
+"""From a checked request and traced code to a system and its plan."""
 
 from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._backends.calls.progress import show_progress
-from .._composition.auto import Alternating
 from .._composition.composed import Composed
-from .._composition.stability import stability_limit
 from .._control.adaptive import Adaptive
 from .._control.controller import Controller
 from .._control.paper import Paper
 from .._control.prescribed import Fixed
 from .._control.tolerances import Tolerances
-from .._loop.problem import FINAL_STOP, PLAIN_STOP, FlatEvent, HandOver, Problem, SaveTimes
+from .._plan.hand_over import hand_over_for
+from .._plan.plan import Plan
+from .._system.system import FINAL_STOP, PLAIN_STOP, FlatEvent, SaveTimes, Saving, Stops, System
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
 from .._types import AnyArray, PyTree
@@ -26,41 +25,39 @@ from .inputs.checks import first_status
 from .inputs.request import EventOptions, Request
 from .inputs.span import Span
 
-_LEAST_STEPS_OF_AUTO = 30
 
-
-def build_problem(request: Request, code: TracedCode, span: Span, progress: bool) -> Problem:
-    """For one member."""
+def build(request: Request, code: TracedCode, span: Span, progress: bool) -> tuple[System, Plan]:
+    """Return the system of one member, and the part of its plan that the call decides."""
     t0, t1, direction, layout = span.t0, span.end, span.direction, code.variant.layout
     field, switches, method = flat_field(code, request.method, find_switches=True)
     events = tuple(_flat_event(code, *entry) for entry in enumerate(request.events))
     observe = flat_function(code, ("save", 0))
     with numpy_promotion():
-        rtol, atol = jnp.asarray(request.rtol, layout.dtype), _flat_atol(request.atol, layout)
+        rtol, atol = jnp.asarray(request.rtol, layout.dtype), flat_atol(request.atol, layout)
         tolerances = Tolerances(rtol, atol)
-        stop_times, stop_events = _stops(request, t0, t1, direction)
         control = lax.stop_gradient(_controller(request, tolerances, span))
-        return Problem(
+        method = method.for_error_control() if isinstance(control, Adaptive) else method
+        params, structure = jax.tree.flatten(method)
+        times = _save_times(request.save_times, t0, t1, direction)
+        system = System(
             field=field,
             switches=switches,
-            method=method.for_error_control() if isinstance(control, Adaptive) else method,
+            events=events,
+            method_params=tuple(params),
             y0=layout.flatten(request.y0),
             t0=t0,
             direction=direction,
-            stop_times=stop_times,
-            stop_events=stop_events,
-            events=events,
-            save_times=_save_times(request.save_times, t0, t1, direction),
-            observe=observe,
-            max_steps=jnp.asarray(request.max_steps, jnp.int32),
+            stops=_stops(request, t0, t1, direction),
+            saving=Saving(times, observe, request.saves_steps, request.dense, request.capacity),
             status=first_status(request, tolerances, t0, t1),
-            hand_over=_hand_over(request),
+        )
+        return system, Plan(
+            method=jax.tree.unflatten(structure, range(len(params))),
             control=control,
-            saves_steps=request.saves_steps,
-            dense=request.dense,
-            capacity=request.capacity,
-            backend=request.backend,
+            max_steps=jnp.asarray(request.max_steps, jnp.int32),
+            hand_over=hand_over_for(request.method, request.hand_over_steps),
             progress=show_progress if progress else None,
+            overrides=request.overrides,
         )
 
 
@@ -70,8 +67,8 @@ def _flat_event(code: TracedCode, number: int, event: EventOptions) -> FlatEvent
     return FlatEvent(g, jump, event.direction, event.terminal, event.keep, switches)
 
 
-def _flat_atol(atol: PyTree, layout: Layout) -> Array:
-    """One number stays one number; a pytree like y, or a prefix of it, gives one per component."""
+def flat_atol(atol: PyTree, layout: Layout) -> Array:
+    """Flatten atol like the state, or like a prefix of it. One number stays one number."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(atol)) and jnp.ndim(atol) == 0:
         return jnp.asarray(atol, layout.dtype).reshape(1)
     try:
@@ -101,18 +98,8 @@ def _controller(request: Request, tolerances: Tolerances, span: Span) -> Control
     return Adaptive(tolerances, span.length, dt0, dt_max, request.method.estimate_order)
 
 
-def _hand_over(request: Request) -> HandOver | None:
-    method, steps = request.method, request.hand_over_steps
-    if isinstance(method, Alternating):
-        least = np.array(_LEAST_STEPS_OF_AUTO, np.float32) if steps is None else steps
-        return HandOver(jnp.asarray(least), stability_limit(method.explicit))
-    if steps is None or method.is_implicit:
-        return None
-    return HandOver(jnp.asarray(steps), stability_limit(method))
-
-
-def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> tuple[Array, Array]:
-    """All times to land on, in order. Those outside [t0, t1) become copies of the final stop."""
+def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> Stops:
+    """Sort all times to land on. Those outside [t0, t1) become copies of the final stop."""
     timed = [(i, event.at) for i, event in enumerate(request.events) if event.at is not None]
     groups = [(PLAIN_STOP, request.stops), *timed]
     times = jnp.concatenate([jnp.asarray(ts, t0.dtype) for _, ts in groups])
@@ -122,7 +109,7 @@ def _stops(request: Request, t0: Array, t1: Array, direction: Array) -> tuple[Ar
         times, events = jnp.where(inside, times, t1), jnp.where(inside, events, FINAL_STOP)
         order = jnp.argsort(direction * times)
         times, events = times[order], events[order]
-    return jnp.append(times, t1), jnp.append(events, jnp.int32(FINAL_STOP))
+    return Stops(jnp.append(times, t1), jnp.append(events, jnp.int32(FINAL_STOP)))
 
 
 def _save_times(ts: AnyArray | None, t0: Array, t1: Array, direction: Array) -> SaveTimes | None:

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from .._backends.calls.call import Call
 from .._backends.calls.interrupt import stop_flag
-from .._backends.rules import solve_problem
-from .._loop.problem import Problem
+from .._backends.rules import solve_system
 from .._loop.saving import FlatSolution
+from .._system.system import System
 from .._tracing.function import numpy_promotion
-from .build import build_problem
+from .build import build, flat_atol
 from .code.flat import precision_of
 from .code.traced import TracedCode
 from .global_error import global_errors
@@ -24,7 +24,10 @@ from .results.solution import Solution
 
 
 def make_call(request: Request, code: TracedCode, mapped: dict[int, Array]) -> Call[Solution]:
-    """`mapped` has the leaves that differ between members, by position in `(y0, args)`."""
+    """Wrap a request for the back ends.
+
+    `mapped` has the leaves that differ between members, by position in `(y0, args)`.
+    """
     if mapped:  # the code has only their types
         shared = {i: x for i, x in code.given.items() if not isinstance(x, jax.ShapeDtypeStruct)}
         code = dataclasses.replace(code, given=shared)
@@ -44,9 +47,9 @@ def _solve_one(call: Call[Solution]) -> Solution:
     request, code = _of_member(call.mapped, *call.shared)
     layout, saved = code.variant.layout, code.variant.saved
     with precision_of(code):
-        span, problem, flat = _solved(request, code, call.stop_flag, call.progress)
+        span, system, flat = _solved(request, code, call.stop_flag, call.progress)
         with numpy_promotion():
-            solution = assemble(request, problem, flat, span, layout, saved)
+            solution = assemble(request, system, flat, span, layout, saved)
         if not request.global_error:
             return solution
 
@@ -54,19 +57,20 @@ def _solve_one(call: Call[Solution]) -> Solution:
             return _solved(finer, lax.stop_gradient(code), call.stop_flag, False)[-1]
 
         with numpy_promotion():
-            errors = global_errors(solve_again, request, problem, flat)
+            atol = flat_atol(request.atol, layout)
+            errors = global_errors(solve_again, request, system, flat, atol)
             return with_global_errors(solution, errors, layout, saved)
 
 
 def _solved(
     request: Request, code: TracedCode, flag: Array | None, progress: bool
-) -> tuple[Span, Problem, FlatSolution]:
+) -> tuple[Span, System, FlatSolution]:
     with numpy_promotion():
         span = Span.of(request, code.variant.layout.dtype)
-    problem = build_problem(request, code, span, progress)
+    system, plan = build(request, code, span, progress)
     with numpy_promotion():
-        flat = solve_problem(problem, flag)
-        return span, problem, span.judged(flat) if request.has_terminal_event else flat
+        flat = solve_system(system, plan, flag)
+        return span, system, span.judged(flat) if request.has_terminal_event else flat
 
 
 def _of_member(

@@ -1,4 +1,4 @@
-"""`ensemble`."""
+"""The solve of many members at once."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from .._backends.calls.ensembles import run_ensemble
 from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
+from .attempts import by_chosen_method
 from .calling import make_call
 from .code.functions import Code
 from .code.traced import TracedCode, naming_own_lines, trace_code
-from .handing_over import handing_over
 from .inputs.axes import InAxes, split_members, with_floats
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
@@ -57,12 +57,11 @@ def ensemble(
         return in_first_form_that_works(args, functools.partial(prepare, args))
 
     def run(traced: TracedCode) -> Solution:
-        size = _result_size(request, traced)
-        return handing_over(
-            lambda request: run_ensemble(make_call(request, traced, mapped), mesh, size),
-            request,
-            traced,
-        )
+        def attempt(chosen: Request) -> Solution:
+            call = make_call(chosen, traced, mapped)
+            return run_ensemble(call, mesh, _result_size(request, traced))
+
+        return by_chosen_method(attempt, request, traced)
 
     with without_debug_modes():
         request, code, traced, mapped = prepared(args)

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._composition.composed import Composed
-from .._control.adaptive import Adaptive
 from .._control.tolerances import Tolerances
-from .._loop.problem import Problem
 from .._loop.saving import FlatSolution
-from .._loop.status import Status
+from .._system.status import Status
+from .._system.system import System
 from .._types import FlatState
 from .inputs.request import Request
 
@@ -30,12 +29,15 @@ _MORE_STEPS = 100, 10_000  # that the second solve may take: so many times as ma
 
 
 def global_errors(
-    solve: Solve, request: Request, problem: Problem, first: FlatSolution
+    solve: Solve, request: Request, system: System, first: FlatSolution, atol: Array
 ) -> tuple[FlatState, Array | None]:
-    """Signed, of the final state and of what was saved. Infinite where the second solve fails."""
-    request, problem, first = lax.stop_gradient((request, problem, first))
-    ts, ys = _saved(request, problem, first)
-    second = solve(_refined(request, problem, first, ts))
+    """Estimate the signed errors of the final state and of what was saved.
+
+    They are infinite where the second solve fails.
+    """
+    request, system, first, atol = lax.stop_gradient((request, system, first, atol))
+    ts, ys = _saved(request, first)
+    second = solve(_refined(request, system, first, ts, atol))
     share = 1 if request.dt is None else _share_removed(request, first, second)
 
     def error(ours: Array, better: Array) -> Array:
@@ -44,20 +46,18 @@ def global_errors(
     at_end = error(first.trajectory.y, second.trajectory.y)
     if ts is None or ys is None:
         return at_end, None
-    better = _at_same_moments(problem, second, ts)
-    return at_end, error(ys, _at_same_events(problem, first, second, ts, better))
+    better = _at_same_moments(system, second, ts)
+    return at_end, error(ys, _at_same_events(system, first, second, ts, better))
 
 
 def _share_removed(request: Request, first: FlatSolution, second: FlatSolution) -> Array:
-    """Shorter fixed steps leave a known part of the error."""
+    """Return the part of the error that shorter fixed steps remove, by the method's order."""
     shortening = jnp.minimum(first.num_steps / jnp.maximum(second.num_steps, 1), 0.5)
     return 1 - shortening.astype(first.trajectory.t.dtype) ** request.method.order
 
 
-def _saved(
-    request: Request, problem: Problem, first: FlatSolution
-) -> tuple[Array | None, Array | None]:
-    """The times and the values. Times that were not reached are moved back to the last that was."""
+def _saved(request: Request, first: FlatSolution) -> tuple[Array | None, Array | None]:
+    """Return the saved times and values. Times not reached are moved back to the last that was."""
     ts, ys, end = request.save_times, first.trajectory.ys, first.trajectory.t
     if first.trajectory.logs.steps is not None:
         ts, ys = first.trajectory.logs.steps
@@ -71,7 +71,9 @@ def _has_failed(solution: FlatSolution) -> Array:
     return solution.status > Status.EVENT.value
 
 
-def _refined(request: Request, problem: Problem, first: FlatSolution, ts: Array | None) -> Request:
+def _refined(
+    request: Request, system: System, first: FlatSolution, ts: Array | None, atol: Array
+) -> Request:
     end, steps, method = first.trajectory.t, first.num_steps, request.method
     most = _MORE_STEPS[0] * jnp.minimum(steps, 2**24) + _MORE_STEPS[1]
     request = dataclasses.replace(
@@ -86,11 +88,11 @@ def _refined(request: Request, problem: Problem, first: FlatSolution, ts: Array 
         dense=False,
         controller="adaptive",
     )
-    half_mean = jnp.abs(end - problem.t0) / (2 * jnp.maximum(steps, 1))
+    half_mean = jnp.abs(end - system.t0) / (2 * jnp.maximum(steps, 1))
     half_mean = jnp.where(half_mean > 0, half_mean, 1)  # a solve that went nowhere takes any step
     if request.dt is not None:
         return dataclasses.replace(request, dt=half_mean)
-    rtol, factor = _tighter(request, problem, first.trajectory.last_y)
+    rtol, factor = _tighter(request, system, first.trajectory.last_y, atol)
     return dataclasses.replace(
         request,
         rtol=rtol * factor,
@@ -99,39 +101,37 @@ def _refined(request: Request, problem: Problem, first: FlatSolution, ts: Array 
     )
 
 
-def _tighter(request: Request, problem: Problem, y: FlatState) -> tuple[Array, Array]:
-    """The relative tolerance that was in force, and a factor that halves the steps or more."""
+def _tighter(request: Request, system: System, y: FlatState, atol: Array) -> tuple[Array, Array]:
+    """Return the rtol that was in force, and a factor on it that halves the steps or more."""
     eps, order = jnp.finfo(y.dtype).eps, request.method.estimate_order or 0
     wanted = min(max(0.5**order, _TIGHTENING[0]), _TIGHTENING[1])
-    if isinstance(problem.control, Adaptive):
-        tolerances = problem.control.tolerances
-    else:  # the paper's controller has only the least atol
-        least = jnp.min(jnp.array([jnp.min(x) for x in jax.tree.leaves(request.atol)], y.dtype))
-        tolerances = Tolerances(least, least)
-    sizes = jnp.maximum(jnp.abs(problem.y0), jnp.abs(y))
+    tolerances = Tolerances(jnp.asarray(request.rtol, y.dtype), atol)
+    if request.controller == "paper":  # which has only the least atol
+        tolerances = Tolerances(jnp.min(atol), jnp.min(atol))
+    sizes = jnp.maximum(jnp.abs(system.y0), jnp.abs(y))
     finest = _FINEST * eps * jnp.max(sizes / tolerances.scale(sizes), initial=0)
     factor = jnp.clip(finest, wanted, 1)
     # Between its ends the solution may be larger, which atol alone could not follow.
     return jnp.maximum(tolerances.rtol, _FINEST * eps / factor), factor
 
 
-def _at_same_moments(problem: Problem, second: FlatSolution, ts: Array) -> Array:
-    """What the second solve saved. A time just after its terminal event gets the final state."""
+def _at_same_moments(system: System, second: FlatSolution, ts: Array) -> Array:
+    """Return what the second solve saved, or its last state for a time after its last event."""
     end, ys = second.trajectory, second.trajectory.ys
     assert ys is not None
-    is_late = (second.status == Status.EVENT.value) & (problem.direction * (ts - end.t) > 0)
-    return jnp.where(is_late[:, None], problem.observed_once(end.t, end.y), ys)
+    is_late = (second.status == Status.EVENT.value) & (system.direction * (ts - end.t) > 0)
+    return jnp.where(is_late[:, None], system.saving.observed_once(end.t, end.y), ys)
 
 
 def _at_same_events(
-    problem: Problem, first: FlatSolution, second: FlatSolution, ts: Array, better: Array
+    system: System, first: FlatSolution, second: FlatSolution, ts: Array, better: Array
 ) -> Array:
-    """A stored step that ends on a root is compared with the same firing, wherever that fell."""
-    if not problem.saves_steps:
+    """Compare a stored step that ends on a root with the same firing, wherever that fell."""
+    if not system.saving.steps:
         return better
-    for number in problem.roots:
+    for number in system.event_functions:
         (times, _), theirs = (x.trajectory.logs.events[number] for x in (first, second))
-        rows = jnp.searchsorted(problem.direction * ts, problem.direction * times)
+        rows = jnp.searchsorted(system.direction * ts, system.direction * times)
         rows = jnp.where(jnp.isnan(times) | jnp.isnan(theirs[0]), len(ts), rows)
-        better = better.at[rows].set(jax.vmap(problem.observed_once)(*theirs), mode="drop")
+        better = better.at[rows].set(jax.vmap(system.saving.observed_once)(*theirs), mode="drop")
     return better

@@ -1,4 +1,4 @@
-"""`solve`."""
+"""The solve of one initial value problem."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Unpack
 from .._backends.calls.call import run
 from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
+from .attempts import by_chosen_method
 from .calling import make_call
 from .code.traced import TracedCode, run_code
-from .handing_over import handing_over
 from .inputs.arrays import as_state
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
@@ -65,4 +65,4 @@ def solve(
 
 
 def _solve(request: Request, code: TracedCode) -> Solution:
-    return handing_over(lambda request: run(make_call(request, code, {})), request, code)
+    return by_chosen_method(lambda request: run(make_call(request, code, {})), request, code)

@@ -11,8 +11,9 @@ from jax import Array
 
 from .._backends.calls.compiled import compiled
 from .._backends.calls.modes import wants_alarms, without_debug_modes
-from .._methods.method import Method
-from .._tracing.field import Field
+from .._methods.field import Field
+from .._methods.method import Method, Start
+from .._plan.steps import stepping_alone
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout
 from .._types import AnyArray, Args, RealLike, VectorField, Y
@@ -32,7 +33,7 @@ class StepState(NamedTuple):
 def stepper(
     f: VectorField, method: Method | None = None, args: Args = None
 ) -> tuple[Callable[[RealLike, Y], StepState], Callable[[StepState, RealLike], StepState]]:
-    """The pure functions `init(t0, y0)` and `step(state, tau)`.
+    """Return the pure functions `init(t0, y0)` and `step(state, tau)`.
 
     A state has `t`, `y` and `error`. A step is taken as asked: nothing is rejected, and no switch
     is landed on. If an implicit method does not converge, `y` is NaN.
@@ -78,13 +79,11 @@ def _step(given: tuple[TracedCode, Method, Array, Y, AnyArray]) -> StepState:
 def _step_of(code: TracedCode, method: Method, t: Array, y: Y, tau: AnyArray) -> StepState:
     layout, (field, _, method) = code.variant.layout, flat_field(code, method, find_switches=False)
     t, tau = jnp.asarray(t, layout.dtype), jnp.asarray(tau, layout.dtype)
-    one_lane = jax.tree.map(
-        lambda x: jnp.expand_dims(x, -1),
-        (field.for_derivatives(), method, t, layout.flatten(y), tau),
-    )
-    field, method, *point = one_lane
+    given = field.for_derivatives(), method, t, layout.flatten(y), tau
+    field, method, *start, length = jax.tree.map(lambda x: jnp.expand_dims(x, -1), given)
     with numpy_promotion():
-        result = method.step(Field(field, jnp.zeros((0, 1), layout.dtype)), *point)
+        no_modes, stepping = jnp.zeros((0, 1), layout.dtype), stepping_alone(field, method)
+        result = method.step(Field(field, no_modes, None, stepping), Start(*start), length)
         y_next = jnp.where(result.diverged, jnp.nan, result.y)[:, 0]
         error = method.error(result.estimates)[:, 0] if result.estimates else y_next * jnp.nan
     return StepState(t + tau, layout.restore(y_next), layout.restore_magnitudes(error))

@@ -1,1 +1,1 @@
-"""Layer 5. The loop over steps, for a block of members at a time. Start with `loop.py`."""
+"""The loop over steps, for a block of members at a time. Start with `loop.py`."""

@@ -24,7 +24,7 @@ _polled: contextvars.ContextVar[tuple[Array, Array] | None] = contextvars.Contex
 
 @contextlib.contextmanager
 def polling(flag: Array | None) -> Iterator[None]:
-    """In this context `while_loop` watches the flag. A reshaped copy would not see it raised."""
+    """Make `while_loop` watch the flag in this context. A reshaped copy would not do."""
     token = _polled.set(None if flag is None else (flag, _costly_zero(flag)))
     try:
         yield
@@ -33,7 +33,10 @@ def polling(flag: Array | None) -> Iterator[None]:
 
 
 def _costly_zero(flag: Array) -> Array:
-    """XLA runs a program that looks cheap on the caller's thread, which then sees no signal."""
+    """Return a zero that XLA thinks costly.
+
+    It runs a program that looks cheap on the caller's thread, which then sees no signal.
+    """
     first = flag[0, 0, 0].astype(jnp.int32)
     return lax.cond(first > 1, lambda: jnp.max(lax.iota(jnp.int32, 1024) * first), lambda: first)
 

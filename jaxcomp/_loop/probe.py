@@ -17,34 +17,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control.adaptive import Adaptive
+from .._plan.plan import Plan
+from .._system.system import Parameters
 from .._types import FlatState, Mask
-from .problem import Problem
 
 
 class Probe(NamedTuple):
-    positions: tuple[int, ...]  # among the leaves of the problem
-    directions: list[Array]
+    of_params: Parameters
     of_y0: Array
 
 
 def first_tangents(probe: Probe, order: int) -> Array:
-    """Higher derivatives add the second along the same change, since the first may vanish."""
+    """Stack the probe's first derivative at t0 and, for a higher order, its second.
+
+    The second is along the same change, and is needed because the first may vanish.
+    """
     return jnp.stack([probe.of_y0, jnp.zeros_like(probe.of_y0)][:order])
 
 
-def awakened(problem: Problem, tangent: Array, jumped: Mask, y: FlatState) -> Array:
-    """The tangent to go on with after a jump, which may start derivatives that had died away.
+def awakened(plan: Plan, tangent: Array, jumped: Mask, y: FlatState) -> Array:
+    """Renew the tangent after a jump, which may start derivatives that had died away.
 
     Only the components that are small get a new value, so that many jumps do not add up.
     """
-    assert isinstance(problem.control, Adaptive)
-    size = lax.stop_gradient(problem.control.tolerances.typical(y))
+    size = lax.stop_gradient(plan.adaptive.tolerances.typical(y))
     return jnp.where(jumped & (jnp.abs(tangent) < size / 4), generic(y, 0) * size, tangent)
 
 
 def generic(like: Array, seed: int | Array) -> Array:
-    """Sizes from 1/2 to 1 with no pattern that a symmetry could share, the same in every lane."""
+    """Return sizes from 1/2 to 1, with no pattern that a symmetry could share, for all lanes."""
     shape = (*like.shape[:-1], 1)
     count = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     count = count + 7919 * jnp.asarray(seed, jnp.uint32) + 1

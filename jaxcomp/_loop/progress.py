@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._plan.plan import Plan
+from .._system.status import RUNNING
+from .._system.system import System
 from . import interrupt
-from .problem import Problem
 from .state import State
-from .status import RUNNING
 
 Carry = TypeVar("Carry", bound=tuple[State, object])
 
@@ -20,16 +21,17 @@ _WORK_BETWEEN_REPORTS = 20_000  # in components times iterations
 
 
 def while_loop(
-    problem: Problem,
+    system: System,
+    plan: Plan,
     is_running: Callable[[Carry], Array],
     advance: Callable[[Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """`lax.while_loop` over `(state, ...)`. Reports come between bursts, which keep their speed."""
-    report = problem.progress
-    if report is None or problem.derivative_order:
+    """Run a loop over `(state, ...)`, and report between bursts of it that keep their speed."""
+    report = plan.progress
+    if report is None:
         return interrupt.while_loop(is_running, advance, carry)
-    burst = max(10, _WORK_BETWEEN_REPORTS // max(1, problem.y0.size))
+    burst = max(10, _WORK_BETWEEN_REPORTS // max(1, system.y0.size))
 
     def run_burst(carry: Carry) -> Carry:
         _, carry = interrupt.while_loop(
@@ -38,7 +40,7 @@ def while_loop(
             (0, carry),
         )
         state = carry[0]
-        fraction = (state.t - problem.t0) / (problem.stop_times[-1] - problem.t0)
+        fraction = (state.t - system.t0) / (system.t1 - system.t0)
         jax.debug.callback(report, jnp.mean(jnp.where(state.status == RUNNING, fraction, 1)))
         return carry
 

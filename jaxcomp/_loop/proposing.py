@@ -8,69 +8,67 @@ from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal, Tangent
 from .._methods.interpolant import Interpolant
-from .._methods.method import Step
+from .._methods.method import Start, Step
+from .._plan.plan import Interpolation, Plan
+from .._system.status import RUNNING
+from .._system.system import Parameters, System
 from .._types import FlatState, Mask, Time
-from .interpolating import checks_interpolants, interpolant_where
+from .interpolating import interpolant_where
 from .probe import Probe
-from .problem import Problem, leaves_at, with_leaves
 from .state import State
-from .status import RUNNING
 
 _Checked = tuple[Step, Interpolant | None]
 
 
-def propose(problem: Problem, state: State, t_end: Time, probe: Probe | None) -> Proposal:
+def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe | None) -> Proposal:
     if probe is None or state.probe is None:
-        (step, interpolant), tangent = _checked_step(problem, state, t_end), None
+        (step, interpolant), tangent = _checked_step(system, plan, state, t_end), None
     else:
-        (step, interpolant), y_next, estimates = _probed_step(problem, state, t_end, probe)
-        tangent = Tangent(state.probe, y_next, problem.method.error(estimates))
+        (step, interpolant), y_next, estimates = _probed_step(system, plan, state, t_end, probe)
+        tangent = Tangent(state.probe, y_next, plan.method.error(estimates))
     diverged = jnp.asarray(step.diverged)
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
-    error = problem.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
+    error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
     ends = state.t, t_end, state.y, step.y
     extras = step.memory, tangent, step.estimate_order, interpolant
     return Proposal(*ends, error, usable, diverged, *extras)
 
 
-def judge(problem: Problem, state: State, proposal: Proposal) -> tuple[Mask, ControllerState]:
-    """No derivative passes through a controller."""
-    return problem.control.judge(state.control, lax.stop_gradient(proposal._replace(memory=None)))
+def judge(plan: Plan, state: State, proposal: Proposal) -> tuple[Mask, ControllerState]:
+    """Have the controller judge a step. No derivative passes through that."""
+    return plan.control.judge(state.control, lax.stop_gradient(proposal._replace(memory=None)))
 
 
-def step_to(problem: Problem, state: State, t_end: Time) -> Step:
-    field = problem.field_in(state.events.held_modes)
-    scale = lax.stop_gradient(problem.control.scale(state.y))
-    method = problem.method_in(state.regime)
-    return method.step(field, state.t, state.y, t_end - state.t, state.memory, scale)
+def step_to(system: System, plan: Plan, state: State, t_end: Time) -> Step:
+    field = plan.field(system, state.events.held_modes)
+    scale = lax.stop_gradient(plan.control.scale(state.y))
+    method = plan.method_for(system, state.is_stiff)
+    return method.step(field, Start(state.t, state.y, state.memory, scale), t_end - state.t)
 
 
-def _checked_step(problem: Problem, state: State, t_end: Time) -> _Checked:
-    step = step_to(problem, state, t_end)
-    if not checks_interpolants(problem):
+def _checked_step(system: System, plan: Plan, state: State, t_end: Time) -> _Checked:
+    step = step_to(system, plan, state, t_end)
+    if plan.interpolation is not Interpolation.CHECKED:
         return step, None
-    interpolant = interpolant_where(state.status == RUNNING, problem, state, t_end, step.y)
+    interpolant = interpolant_where(state.status == RUNNING, system, plan, state, t_end, step.y)
     return step._replace(estimates=(*step.estimates, *interpolant.tail)), interpolant
 
 
 def _probed_step(
-    problem: Problem, state: State, t_end: Time, probe: Probe
+    system: System, plan: Plan, state: State, t_end: Time, probe: Probe
 ) -> tuple[_Checked, FlatState, tuple[FlatState, ...]]:
-    """The step, and the tangents of its result and of its estimates."""
+    """Take the step, and return also the tangents of its result and of its estimates."""
 
-    def smooth_parts(y: FlatState, values: list[Array]) -> tuple[list[FlatState], _Checked]:
-        varied = with_leaves(problem, probe.positions, values)
-        step, interpolant = _checked_step(varied, state._replace(y=y), t_end)
+    def smooth_parts(y: FlatState, values: Parameters) -> tuple[list[FlatState], _Checked]:
+        varied = system.with_parameters(values)
+        step, interpolant = _checked_step(varied, plan, state._replace(y=y), t_end)
         step = step._replace(diverged=jnp.asarray(step.diverged))
         return [step.y, *step.estimates], (step, interpolant)
 
-    values = zip(leaves_at(problem, probe.positions), probe.directions, strict=True)
-    pairs = [jnp.broadcast_arrays(value, direction) for value, direction in values]
-    point, changes = (state.y, [x for x, _ in pairs]), [v for _, v in pairs]
+    values, changes = system.along(probe.of_params)
+    point = state.y, values
 
-    def first(
-        y: FlatState, values: list[Array], tangent: FlatState
-    ) -> tuple[list[Array], _Checked]:
+    def first(y: FlatState, values: Parameters, tangent: FlatState) -> tuple[list[Array], _Checked]:
         return jax.jvp(smooth_parts, (y, values), (tangent, changes), has_aux=True)[1:]
 
     assert state.probe is not None

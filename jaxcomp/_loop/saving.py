@@ -13,13 +13,16 @@ from jax import Array, lax
 
 from .._control.controller import resolution
 from .._methods.interpolant import Interpolant
+from .._plan.plan import Plan
+from .._system.status import Status
+from .._system.system import System
 from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
 from .._types import FlatState, Mask, Time
 from .interpolating import state_at
-from .problem import Problem
 from .state import Decision, Segment, State
-from .status import Status
+
+Tape = tuple[Array, Array]  # (t, y) after each of the first steps, for the adjoint
 
 
 class Logs(NamedTuple):
@@ -36,7 +39,7 @@ class Stores(NamedTuple):
     logs: Logs
     errors: Array | None
     step_ends: Array | None  # where each stored step was aimed
-    tape: tuple[Array, Array] | None  # (t, y) after each of the first steps
+    tape: Tape | None
 
 
 class Trajectory(NamedTuple):
@@ -57,85 +60,82 @@ class FlatSolution(NamedTuple):
     event_counts: tuple[Array, ...]
     errors: Array | None
     step_ends: Array | None
-    tape: tuple[Array, Array] | None
+    tape: Tape | None
 
 
-def empty_stores(problem: Problem) -> Stores:
+def empty_stores(system: System, plan: Plan) -> Stores:
     def table(rows: int, *shape: int) -> Array:
-        return jnp.full((rows, *shape, *problem.t0.shape), jnp.nan, problem.t0.dtype)
+        return jnp.full((rows, *shape, *system.t0.shape), jnp.nan, system.t0.dtype)
 
-    size, rows, saves = len(problem.y0), problem.capacity, problem.save_times
-    observed = size if problem.observe is None else problem.observe.size
+    size, rows, saves = len(system.y0), system.saving.capacity, system.saving.times
+    observed = size if system.saving.observe is None else system.saving.observe.size
     interpolants = None
-    if problem.dense:
-        terms = table(rows, problem.method.interpolant_terms(problem.method.order), size)
+    if system.saving.dense:
+        terms = table(rows, plan.method.interpolant_terms(plan.method.order), size)
         times, states = table(rows), table(rows, size)
         interpolants = times, Interpolant(times, times, states, states, terms)
-    steps = (table(rows), table(rows, observed)) if problem.saves_steps else None
-    events = tuple((table(event.keep), table(event.keep, size)) for event in problem.events)
+    steps = (table(rows), table(rows, observed)) if system.saving.steps else None
+    events = tuple((table(event.keep), table(event.keep, size)) for event in system.events)
     return Stores(
-        next_save=None if saves is None else jnp.zeros(problem.t0.shape, jnp.int32),
+        next_save=None if saves is None else jnp.zeros(system.t0.shape, jnp.int32),
         ys=None if saves is None else table(len(saves.ts), observed),
         logs=Logs(steps, interpolants, events),
-        errors=table(rows, size) if problem.saves_steps else None,
-        step_ends=table(rows) if problem.stores_steps else None,
-        tape=(table(taped), table(taped, size)) if (taped := problem.tape_length) else None,
+        errors=table(rows, size) if system.saving.steps else None,
+        step_ends=table(rows) if system.saving.stores_steps else None,
+        tape=(table(taped), table(taped, size)) if (taped := plan.tape_length) else None,
     )
 
 
-def needs_interpolant(problem: Problem, next_save: Array | None, t: Time) -> Array:
-    if next_save is None or problem.dense:
-        return jnp.full(t.shape, problem.dense)
-    return _is_due(problem, next_save, t + _slack(problem, t) if problem.events else t)
+def needs_interpolant(system: System, next_save: Array | None, t: Time) -> Array:
+    if next_save is None or system.saving.dense:
+        return jnp.full(t.shape, system.saving.dense)
+    return _is_due(system, next_save, t + _slack(system, t) if system.events else t)
 
 
-def saves_near_events(problem: Problem) -> bool:
-    return problem.save_times is not None and bool(problem.events)
+def saves_near_events(system: System) -> bool:
+    return system.saving.times is not None and bool(system.events)
 
 
-def saved_to(problem: Problem, state: State, decision: Decision, t: Time) -> Array | None:
-    """A save time that only round-off puts after an event counts as the time of that event."""
+def saved_to(system: System, state: State, decision: Decision, t: Time) -> Array | None:
+    """Return how far save times are done. One that round-off puts after an event is at it."""
     if state.saved_to is None:
         return None
     t = lax.stop_gradient(t)
-    reach = t + jnp.where(jnp.any(jnp.stack(decision.fired), axis=0), _slack(problem, t), 0)
-    is_further = decision.accepted & (problem.direction * (reach - state.saved_to) > 0)
+    reach = t + jnp.where(jnp.any(jnp.stack(decision.fired), axis=0), _slack(system, t), 0)
+    is_further = decision.accepted & (system.direction * (reach - state.saved_to) > 0)
     return jnp.where(is_further, reach, state.saved_to)
 
 
-def _slack(problem: Problem, t: Time) -> Array:
-    return lax.stop_gradient(problem.direction) * round_off(problem.t0, t)
+def _slack(system: System, t: Time) -> Array:
+    return lax.stop_gradient(system.direction) * round_off(system.t0, t)
 
 
 def round_off(t0: Time, t: Time) -> Array:
-    """By how much two ways of computing one time may differ."""
+    """Return by how much two ways of computing one time may differ."""
     return lax.stop_gradient(2 * resolution(jnp.maximum(abs(t), abs(t0))))
 
 
 def within(interpolant: Interpolant, t: Time) -> Time:
-    """A save time may lie past the end of the interpolant by round-off."""
+    """Move back a save time that round-off puts past the end of the interpolant."""
     excess = lax.stop_gradient(t - interpolant.t - interpolant.tau)
     return jnp.where(excess * interpolant.tau > 0, t - excess, t)
 
 
-def _is_due(problem: Problem, index: Array, t: Time) -> Array:
-    assert problem.save_times is not None
-    ts = problem.save_times.ts
-    return (index < len(ts)) & (problem.direction * (t - read_rows(ts, index)) >= 0)
+def _is_due(system: System, index: Array, t: Time) -> Array:
+    assert system.saving.times is not None
+    ts = system.saving.times.ts
+    return (index < len(ts)) & (system.direction * (t - read_rows(ts, index)) >= 0)
 
 
-def log_entries(problem: Problem, segment: Segment) -> Logs:
+def log_entries(system: System, segment: Segment) -> Logs:
     t, y = segment.t, segment.y
-    steps = (t, problem.observed(t, y)) if problem.saves_steps else None
-    return Logs(
-        steps,
-        (t, segment.interpolant) if problem.dense and segment.interpolant else None,
-        ((t, y),) * len(problem.events),
-    )
+    steps = (t, system.saving.observed(t, y)) if system.saving.steps else None
+    piece = (t, segment.interpolant) if system.saving.dense and segment.interpolant else None
+    return Logs(steps, piece, ((t, y),) * len(system.events))
 
 
 def log_rows(entries: Logs, state: State, decision: Decision, t: Time) -> Logs:
-    """The row of each entry in each lane, or -1 where there is nothing to log."""
+    """Return the row of each entry in each lane, or -1 where there is nothing to log."""
 
     def rows(entry: Tree, index: Array) -> Tree:
         return jax.tree.map(lambda _: index, entry)
@@ -151,62 +151,59 @@ def _step_row(state: State, decision: Decision, t: Time) -> Array:
 
 
 def store(
-    problem: Problem,
+    system: System,
+    plan: Plan,
     stores: Stores,
     state: State,
     decision: Decision,
     segment: Segment,
     error: Array | None,
 ) -> Stores:
-    entries, step = log_entries(problem, segment), _step_row(state, decision, segment.t)
-    logs = jax.tree.map(
-        with_rows, stores.logs, log_rows(entries, state, decision, segment.t), entries
-    )
-    stores = stores._replace(logs=logs)
+    entries, step = log_entries(system, segment), _step_row(state, decision, segment.t)
+    rows = log_rows(entries, state, decision, segment.t)
+    stores = stores._replace(logs=jax.tree.map(with_rows, stores.logs, rows, entries))
     if stores.errors is not None and error is not None:
         stores = stores._replace(errors=with_rows(stores.errors, step, error))
     if stores.step_ends is not None:
         stores = stores._replace(step_ends=with_rows(stores.step_ends, step, decision.t_end))
     if stores.tape is not None:
-        ts, ys = stores.tape
-        stores = stores._replace(
-            tape=(with_rows(ts, step, segment.t), with_rows(ys, step, segment.y))
-        )
-    if problem.save_times is None:
+        tape = jax.tree.map(lambda x, new: with_rows(x, step, new), stores.tape, segment[:2])
+        stores = stores._replace(tape=tape)
+    if system.saving.times is None:
         return stores
-    next_save, ys = _save_due(problem, stores, state, decision, segment)
+    next_save, ys = _save_due(system, plan, stores, state, decision, segment)
     return stores._replace(next_save=next_save, ys=ys)
 
 
 def _save_due(
-    problem: Problem, stores: Stores, state: State, decision: Decision, segment: Segment
+    system: System, plan: Plan, stores: Stores, state: State, decision: Decision, segment: Segment
 ) -> tuple[Array, Array]:
     """Evaluate the interpolant at every save time that the step has passed."""
-    saves, interpolant = problem.save_times, segment.interpolant
+    saves, interpolant = system.saving.times, segment.interpolant
     assert saves is not None and interpolant is not None
     assert stores.next_save is not None and stores.ys is not None
-    reach = saved_to(problem, state, decision, segment.t)
+    reach = saved_to(system, state, decision, segment.t)
 
     def is_due(index: Array) -> Array:
-        return decision.accepted & _is_due(problem, index, segment.t if reach is None else reach)
+        return decision.accepted & _is_due(system, index, segment.t if reach is None else reach)
 
     def save(carry: tuple[Array, Array, Mask]) -> tuple[Array, Array, Mask]:
         index, ys, due = carry
         t, row = read_rows(saves.ts, index), jnp.where(due, read_rows(saves.rows, index), -1)
-        y = state_at(problem, state, interpolant, t if reach is None else within(interpolant, t))
-        saved = problem.observed(t, y)
+        inside = t if reach is None else within(interpolant, t)
+        saved = system.saving.observed(t, state_at(system, plan, state, interpolant, inside))
         return index + due, with_rows(ys, row, saved), is_due(index + due)
 
     start = stores.next_save, stores.ys, is_due(stores.next_save)
     return lax.while_loop(lambda carry: jnp.any(carry[2]), save, start)[:2]
 
 
-def flat_solution(problem: Problem, state: State, stores: Stores) -> FlatSolution:
+def flat_solution(plan: Plan, state: State, stores: Stores) -> FlatSolution:
     failed = state.status > Status.EVENT
     # A product, so that the derivatives of what was not reached are NaN too.
     y = state.y * jnp.where(failed, jnp.full_like(state.t, jnp.nan), 1)
     ys = stores.ys
-    if problem.derivative_order and ys is not None:
+    if plan.derivative_order and ys is not None:
         ys = ys * jnp.where(failed & jnp.isnan(ys), jnp.nan, jnp.ones_like(ys))
     trajectory = Trajectory(state.t, y, state.y, ys, stores.logs)
     counts = state.num_steps, state.num_rejected, state.events.counts

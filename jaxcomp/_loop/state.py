@@ -73,14 +73,14 @@ class SwitchState(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """Between two knots; see crossings/timetable.py."""
+    """The time between two knots; see crossings/timetable.py."""
 
     modes: Array  # (modes,)
     knot: Time  # at which it ends
 
 
 class RootState(NamedTuple):
-    """Each array has a row for each event with a function g."""
+    """The state of the events with a function g, each of which has a row in every array."""
 
     sides: Array  # the sign of g: 0 while it rests at zero, and NaN until it has one
     offsets: Array  # the round-off left in g at its last root
@@ -108,7 +108,7 @@ class EventState(NamedTuple):
 
 
 class Regime(NamedTuple):
-    """See stiffness.py."""
+    """Which members are stiff now; see stiffness.py."""
 
     is_stiff: Mask
     votes: Array  # looks in a row that spoke for the other regime
@@ -129,6 +129,10 @@ class State(NamedTuple):
     saved_to: Array | None  # save times up to here are done, if that can differ from t
     started: Mask  # whether any step was accepted, even one of no length
     regime: Regime | None
+
+    @property
+    def is_stiff(self) -> Mask | None:
+        return self.regime and self.regime.is_stiff
 
     @property
     def t_saved(self) -> Array:

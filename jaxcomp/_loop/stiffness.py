@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import Proposal
-from .._tracing.field import Field
+from .._methods.field import Field
+from .._plan.plan import Plan
+from .._system.status import RUNNING
+from .._system.system import System
 from .._tracing.lanes import largest, where_needed
 from .._types import FlatState, Mask, Time
 from .probe import generic
-from .problem import Problem
 from .state import Regime, State
-from .status import RUNNING
 
 _PERIOD = 7  # iterations between looks; it is prime, since rejections come in short cycles
 _LOOKS = 2  # that must agree in a row
@@ -28,35 +29,30 @@ _BEND = 0.1  # of a nearly straight step, relative to its chord
 _RIPPLE = 30.0  # tolerances by which a barely stable component bends each step
 
 
-def start(problem: Problem, t: Time) -> Regime | None:
-    if problem.hand_over is None:
+def start(plan: Plan, t: Time) -> Regime | None:
+    if plan.hand_over is None:
         return None
     zero = jnp.zeros(t.shape, jnp.int32)
-    return Regime(jnp.full(t.shape, _is_pinned(problem)), zero, zero)
-
-
-def _is_pinned(problem: Problem) -> bool:
-    """Stored steps are replayed for derivatives, which must not take an implicit one explicitly."""
-    return problem.stores_steps and problem.derivative_order > 0
+    return Regime(jnp.full(t.shape, plan.hand_over.is_always_stiff), zero, zero)
 
 
 def update(
-    problem: Problem, state: State, proposal: Proposal, accepted: Mask, is_stuck: Mask
+    system: System, plan: Plan, state: State, proposal: Proposal, accepted: Mask, is_stuck: Mask
 ) -> Regime | None:
-    """A member whose explicit step can get no shorter is looked at out of turn."""
-    regime, hand_over = state.regime, problem.hand_over
-    if regime is None or hand_over is None or _is_pinned(problem):
+    """Test the members whose turn it is, and any whose explicit step can get no shorter."""
+    regime, hand_over = state.regime, plan.hand_over
+    if regime is None or hand_over is None or hand_over.is_always_stiff:
         return regime
-    problem, state, proposal = lax.stop_gradient((problem, state, proposal))
+    system, state, proposal = lax.stop_gradient((system, state, proposal))
     tau, wait = proposal.t_end - state.t, jnp.where(regime.wait > 0, regime.wait - 1, _PERIOD - 1)
     is_due = accepted & (wait == 0) & (tau != 0)
     is_stuck &= ~regime.is_stiff & (state.status == RUNNING)
-    worthwhile = jnp.minimum(hand_over.least_steps, problem.max_steps - state.num_steps)
-    is_far = jnp.abs(problem.stop_times[-1] - state.t) > worthwhile * jnp.abs(tau)
+    worthwhile = jnp.minimum(hand_over.least_steps, plan.max_steps - state.num_steps)
+    is_far = jnp.abs(system.t1 - state.t) > worthwhile * jnp.abs(tau)
     is_open = jnp.isfinite(hand_over.least_steps) & (is_far | regime.is_stiff)
 
     def speaks_for_change() -> Mask:
-        field, scale = problem.field_in(state.events.held_modes), problem.control.scale(state.y)
+        field, scale = plan.field(system, state.events.held_modes), plan.control.scale(state.y)
         assert scale is not None
         slope, reach = _slope_and_reach(field, state.t, state.y, tau, scale)
         load, chord = reach / hand_over.stability_limit, proposal.y_next - state.y
@@ -74,7 +70,7 @@ def update(
 def _slope_and_reach(
     field: Field, t: Time, y: FlatState, tau: Time, scale: FlatState
 ) -> tuple[FlatState, Array]:
-    """The slope, and |τ|ρ. By differences, in one loop, which compiles the field only once."""
+    """Find the slope and |τ|ρ by differences, in one loop that compiles the field only once."""
     unit = scale + jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y)
 
     def iterate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

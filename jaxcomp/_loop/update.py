@@ -2,46 +2,50 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal
+from .._plan.plan import Plan
+from .._system.status import RUNNING, TURNED_STIFF, Status
+from .._system.system import FINAL_STOP, System
 from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
 from . import saving, stiffness
 from .crossings import watching
 from .probe import Probe, awakened, first_tangents
-from .problem import FINAL_STOP, Problem
 from .state import Decision, EventState, Segment, State, Stop
-from .status import RUNNING, Status
 
 
-def first_state(problem: Problem, probe: Probe | None) -> State:
-    frozen = lax.stop_gradient(problem)
+def first_state(system: System, plan: Plan, probe: Probe | None) -> State:
+    frozen = lax.stop_gradient(system)
     t, y = frozen.t0, frozen.y0
-    slope = frozen.free_field(t, y)
-    event_state = watching.start(frozen, t, y, slope)
+    slope = plan.field(frozen)(t, y)
+    event_state = watching.start(frozen, plan, t, y, slope)
     finite = jnp.all(jnp.isfinite(y) & jnp.isfinite(slope), axis=0)
     zero = jnp.zeros(t.shape, jnp.int32)
     return State(
-        t=problem.t0,
-        y=problem.y0,
-        status=jnp.where((problem.status == RUNNING) & ~finite, Status.NON_FINITE, problem.status),
-        control=frozen.control.start(t, y, slope),
-        memory=_fresh_memory(problem, event_state, t, y),
-        probe=None if probe is None else first_tangents(probe, problem.derivative_order),
+        t=system.t0,
+        y=system.y0,
+        status=jnp.where((system.status == RUNNING) & ~finite, Status.NON_FINITE, system.status),
+        control=plan.control.start(t, y, slope),
+        memory=_fresh_memory(system, plan, event_state, t, y),
+        probe=None if probe is None else first_tangents(probe, plan.derivative_order),
         events=event_state,
         next_stop=zero,
         num_steps=zero,
         num_rejected=zero,
-        saved_to=t if saving.saves_near_events(problem) else None,
+        saved_to=t if saving.saves_near_events(system) else None,
         started=jnp.zeros(t.shape, bool),
-        regime=stiffness.start(problem, t),
+        regime=stiffness.start(plan, t),
     )
 
 
 def next_state(
-    problem: Problem,
+    system: System,
+    plan: Plan,
     state: State,
     stop: Stop,
     proposal: Proposal,
@@ -53,26 +57,25 @@ def next_state(
     moved = segment.t, segment.y_after_jumps, proposal.tangent and proposal.tangent.y_next
     t, y, probe = select(accepted, moved, (state.t, state.y, state.probe))
     rejected = running & ~accepted
-    stuck = rejected & ~problem.control.can_retry(state.control, lax.stop_gradient(state.t))
-    event_state, changed = watching.update(problem, state, decision, segment, stuck)
+    stuck = rejected & ~plan.control.can_retry(state.control, lax.stop_gradient(state.t))
+    event_state, changed = watching.update(system, plan, state, decision, segment, stuck)
     if probe is not None and changed is not None:  # a jump may wake derivatives that had died away
-        probe = awakened(problem, probe, changed & accepted, y)
-    if probe is not None and not problem.method.is_implicit:
+        probe = awakened(plan, probe, changed & accepted, y)
+    if probe is not None and not plan.method.is_implicit:
         # Nothing else keeps steps fit for a resting component, whose derivative may grow again.
-        probe = awakened(problem, probe, (y == state.y) & (t != state.t), y)
+        probe = awakened(plan, probe, (y == state.y) & (t != state.t), y)
     if decision.crossing is not None:
-        interrupted = problem.control.interrupted(state.control, control)
+        interrupted = plan.control.interrupted(state.control, control)
         control = select(decision.crossing.found, interrupted, control)
-    regime = stiffness.update(problem, state, proposal, accepted, stuck)
+    regime = stiffness.update(system, plan, state, proposal, accepted, stuck)
     if regime is not None and state.regime is not None:
         hands_over = regime.is_stiff != state.regime.is_stiff
-        stuck, changed = (
-            stuck & ~hands_over,
-            hands_over if changed is None else changed | hands_over,
-        )
-    memory = problem.method.remember(accepted, proposal.memory, state.memory)
+        stuck &= ~hands_over
+        changed = hands_over if changed is None else changed | hands_over
+    memory = plan.method.remember(accepted, proposal.memory, state.memory)
     if changed is not None and memory is not None:
-        memory = where_needed(changed, lambda: _fresh_memory(problem, event_state, t, y), memory)
+        fresh = functools.partial(_fresh_memory, system, plan, event_state, t, y)
+        memory = where_needed(changed, fresh, memory)
     after = state._replace(
         t=t,
         y=y,
@@ -83,37 +86,45 @@ def next_state(
         next_stop=state.next_stop + decision.reaches_stop,
         num_steps=state.num_steps + (t != state.t),
         num_rejected=state.num_rejected + rejected,
-        saved_to=saving.saved_to(problem, state, decision, t),
+        saved_to=saving.saved_to(system, state, decision, t),
         started=state.started | accepted,
         regime=regime,
     )
     if state.events.switches is not None:  # letting them go gives the step one more chance
         stuck &= state.events.switches.is_free
-    status = _status(problem, after, stop, proposal, decision, stuck)
+    status = _status(system, plan, after, stop, proposal, decision, stuck)
     return after._replace(status=jnp.where(running, status, state.status))
 
 
-def _fresh_memory(problem: Problem, event_state: EventState, t: Time, y: FlatState) -> PyTree:
-    if problem.derivative_order and not problem.method.remembers_for_derivatives:
+def _fresh_memory(
+    system: System, plan: Plan, event_state: EventState, t: Time, y: FlatState
+) -> PyTree:
+    if plan.derivative_order and not plan.method.remembers_for_derivatives:
         return None
-    return problem.method.start(problem.field_in(event_state.held_modes), t, y)
+    return plan.method_for(system).start(plan.field(system, event_state.held_modes), t, y)
 
 
 def _status(
-    problem: Problem, after: State, stop: Stop, proposal: Proposal, decision: Decision, stuck: Mask
+    system: System,
+    plan: Plan,
+    after: State,
+    stop: Stop,
+    proposal: Proposal,
+    decision: Decision,
+    stuck: Mask,
 ) -> Array:
     y = lax.stop_gradient(after.y)
-    first_that_holds = [
-        *watching.endings(problem, after.events, decision, stop, y),
+    first_that_holds: list[tuple[Array, int | Array]] = [
+        *watching.endings(system, plan, after.events, decision, stop, y),
         (decision.reaches_stop & (stop.event == FINAL_STOP), stop.status),
-        (problem.control.too_fine(y), Status.TOLERANCE_TOO_SMALL),
+        (plan.control.too_fine(y), Status.TOLERANCE_TOO_SMALL),
         (stuck & proposal.diverged, Status.NEWTON_DIVERGED),
         (stuck & ~proposal.usable, Status.NON_FINITE),
         (stuck, Status.STEP_UNDERFLOW),
-        (after.num_steps >= problem.max_steps, Status.MAX_STEPS),
+        (after.num_steps >= plan.max_steps, Status.MAX_STEPS),
     ]
-    if after.regime is not None and not problem.method.is_implicit:
-        first_that_holds.append((after.regime.is_stiff, Status.MAX_STEPS))
+    if after.regime is not None and not plan.method.is_implicit:
+        first_that_holds.append((after.regime.is_stiff, TURNED_STIFF))
     status = after.status
     for condition, value in reversed(first_that_holds):
         status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)

@@ -22,10 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.field import Field
-from .._types import FlatState, Time
+from .._types import Time
 from . import pade
-from .method import Memory, Method, Step, positive_integer
+from .field import Field
+from .method import Method, Start, Step, positive_integer
 from .taylor import end_and_defects, joined_terms, polynomial_and_rate
 
 
@@ -41,15 +41,8 @@ class BPL(Method):
     def estimate_order(self) -> int:
         return self.order + 1
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, *_ = start
         terms = joined_terms(field, t, y, tau, self.order)
         correction = _Correction(terms) if self.order > 2 else None
 
@@ -90,6 +83,5 @@ class _Correction:
         ratio = e / (1 + q)
         ratio_slope = (e_slope - ratio * q_slope) / (1 + q)
         change = jnp.sum(weights * ratio, axis=0)
-        return s**p * change, s ** (p - 1) * jnp.sum(
-            weights * (p * ratio + x * ratio_slope), axis=0
-        )
+        rate = jnp.sum(weights * (p * ratio + x * ratio_slope), axis=0)
+        return s**p * change, s ** (p - 1) * rate

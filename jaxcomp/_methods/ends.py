@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
-from .._tracing.field import Field
 from .._tracing.rewrites.switches import crosses_kink
+from .field import Field
 from .tableau import Row, Tableau
 
 

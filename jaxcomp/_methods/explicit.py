@@ -9,22 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.field import Field
 from .._types import AnyArray, FlatState, Time
+from .field import Field
 from .method import Step
 from .tableau import Tableau
-
-# Stages are written out, which runs a little faster, while that takes fewer operations than this.
-_MAX_UNROLLED_OPS = 200
 
 
 def step(
     tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None
 ) -> Step:
-    """`slope`, if known, is the field at `(t, y)`; the step then returns the next one as memory."""
-    is_short = len(tableau.b) * len(field.function.program.ops) <= _MAX_UNROLLED_OPS
-    unrolls = is_short if field.unrolls is None else field.unrolls
-    find = _unrolled_stages if unrolls else _looped_stages
+    """Take a step. Given the field at `(t, y)` as `slope`, it returns the next one as memory."""
+    find = _unrolled_stages if field.stepping.unrolls_step else _looped_stages
     stages = find(tableau, field, t, y, tau, slope)
     estimates = tuple(tau * weighted(weights, stages) for weights in tableau.errors)
     memory = None if slope is None else stages[-1]
@@ -32,8 +27,8 @@ def step(
 
 
 def stages_of(tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time) -> Array:
-    """In the form that compiles fastest, unless the back end needs them written out."""
-    if field.unrolls:
+    """Return the slopes `(stages, size, lanes)` of a substep."""
+    if field.stepping.unrolls_substeps:
         return jnp.stack(_unrolled_stages(tableau, field, t, y, tau, None))
     return _looped_stages(tableau, field, t, y, tau, None)
 
@@ -41,7 +36,7 @@ def stages_of(tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time) 
 def _looped_stages(
     tableau: Tableau, field: Field, t: Time, y: FlatState, tau: Time, slope: FlatState | None
 ) -> Array:
-    """The slopes `(stages, size, lanes)`, by a loop in which the field is compiled once."""
+    """Find the slopes by a loop, in which the field is compiled once."""
 
     def add_stage(stages: Array, row: tuple[AnyArray, ...]) -> tuple[Array, None]:
         index, a, c = row
@@ -67,6 +62,6 @@ def _unrolled_stages(
 
 
 def weighted(weights: Sequence[float | Array], stages: Array | Sequence[Array]) -> FlatState:
-    """The weighted sum of the first stages, less the terms known to vanish."""
+    """Sum the first stages with weights, and leave out the terms known to vanish."""
     terms = [w * stages[i] for i, w in enumerate(weights) if not (isinstance(w, float) and w == 0)]
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(stages[0])

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import equinox as eqx
 from jax import Array
 
-from .._tracing.field import Field
-from .._types import FlatState, RealLike, Time, Y
-from .method import Memory, Method, Step, TraceStep, positive_integer
+from .._types import RealLike, Time, Y
+from .field import Field
+from .method import Method, Start, Step, TraceStep, positive_integer
 from .outrunning import Outrunning
 
 # (f, t, y, tau) -> y_next
@@ -41,13 +41,5 @@ class Flow(Outrunning):
     def prepare(self, trace_step: TraceStep) -> Method:
         return Flow(trace_step(self.fn), self.order, symmetric=self.symmetric)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        return Step(self.fn(t, y, tau, field.modes))  # as traced by `prepare`
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        return Step(self.fn(start.t, start.y, tau, field.modes))  # as traced by `prepare`

@@ -11,15 +11,37 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.field import Field
 from .._tracing.lanes import select
 from .._tracing.layout import Layout
 from .._types import FlatState, Mask, PyTree, Time, Y
+from .field import Field
 from .interpolant import Interpolant, sampled_terms, through_samples
 
 Memory: TypeAlias = PyTree  # work that one step can save the next, with lanes last
 # A `TraceStep` turns a user's step into a function of `(t, y, tau, modes)` for a block.
 TraceStep: TypeAlias = Callable[[Callable[..., Y]], Callable[..., FlatState]]
+
+
+class Start(NamedTuple):
+    """The state from which a step starts."""
+
+    t: Time
+    y: FlatState
+    # Without memory everything is computed afresh, and JAX can differentiate the step in any mode.
+    memory: Memory = None
+    # The size of a negligible change in each component. Without it, iterations run to round-off.
+    scale: FlatState | None = None
+
+
+class Taken(NamedTuple):
+    """A step from `(t, y)` to `(t + tau, y_next)`, with the memory that it left."""
+
+    t: Time
+    y: FlatState
+    tau: Time
+    y_next: FlatState
+    memory: Memory
+    scale: FlatState | None
 
 
 class Step(NamedTuple):
@@ -77,14 +99,6 @@ class Method(eqx.Module):
         """Return the method for a step in which the lanes marked by `is_stiff` are stiff."""
         return self
 
-    def for_derivatives(self, needs_slopes: bool) -> "Method":
-        """Return the method with which to compute the derivatives of an adaptive solve.
-
-        It may be a cheaper one, since it need only meet the same tolerance. With `needs_slopes`,
-        the slopes of its interpolant must be as accurate as the values.
-        """
-        return self
-
     @property
     def remembers_for_derivatives(self) -> bool:
         """True if the method keeps its memory while derivatives are computed.
@@ -120,21 +134,8 @@ class Method(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        """Advance by `tau`, which may be negative or zero.
-
-        Without `memory` everything is computed afresh, and JAX can differentiate the step in every
-        mode. `scale` is the size of a negligible change in each component; without it, inner
-        iterations run to round-off.
-        """
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        """Advance by `tau`, which may be negative or zero."""
 
     def remember(self, accepted: Mask, new: Memory, old: Memory) -> Memory:
         """Return the memory for the next step, by default `new` only where it was accepted."""
@@ -148,26 +149,15 @@ class Method(eqx.Module):
         self, field: Field, scale: FlatState | None, t: Time, y: FlatState, tau: Time
     ) -> FlatState:
         """Return only the state after a step, which is all that an interpolant samples."""
-        return self.step(field, t, y, tau, None, scale).y
+        return self.step(field, Start(t, y, None, scale), tau).y
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
-        """Return the dense output for the step from `(t, y)` to `(t + tau, y_next)`.
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        """Return the dense output across a step that a method of that order has taken.
 
-        `order` and `memory` are those of the method that took the step. That may be a composition
-        of this one, and so have a higher order.
+        That may be a composition of this method, and so have a higher order.
         """
-        advance = functools.partial(self.advance, field, scale)
-        return through_samples(advance, field, t, y, tau, y_next, order)
+        advance = functools.partial(self.advance, field, step.scale)
+        return through_samples(advance, field, *step[:4], order)
 
     def interpolant_terms(self, order: int) -> int:
         """Return the number of Chebyshev terms in the interpolant."""

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import functools
 
-from .._tracing.field import Field
-from .._types import FlatState, Time
+from .field import Field
 from .interpolant import Interpolant, sampled_terms, through_values
-from .method import Memory, Method
+from .method import Method, Taken
 
 
 class Outrunning(Method):
@@ -20,19 +19,9 @@ class Outrunning(Method):
     def may_outrun_polynomials(self) -> bool:
         return True
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
-        advance = functools.partial(self.advance, field, scale)
-        return through_values(advance, self.order, t, y, tau, y_next, self.interpolant_terms(order))
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        advance = functools.partial(self.advance, field, step.scale)
+        return through_values(advance, self.order, *step[:4], self.interpolant_terms(order))
 
     def interpolant_terms(self, order: int) -> int:
         """Return enough terms that the last two shrink as fast as the error of a step.

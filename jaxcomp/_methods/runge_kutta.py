@@ -8,13 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing.field import Field
 from .._tracing.rewrites.switches import has_kinks
 from .._types import FlatState, Time
 from . import coefficients, explicit
 from .ends import across_kinks
+from .field import Field
 from .implicit import ImplicitRungeKutta
-from .method import Memory, Method, Step, positive_integer
+from .method import Method, Start, Step, positive_integer
 from .tableau import MatrixLike, RowLike, Tableau
 from .trees import attained_order
 
@@ -35,17 +35,10 @@ class ExplicitRungeKutta(Method):
         """Return the first slope, if each step can reuse the last stage of the one before."""
         return field(t, y) if self.tableau.ends_at_result else None
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        step = explicit.step(self.tableau, field, t, y, tau, memory)
-        unblended = self.unblended(step.estimates) if has_kinks(field) else ()
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, slope, _ = start
+        step = explicit.step(self.tableau, field, t, y, tau, slope)
+        unblended = self.unblended(step.estimates) if has_kinks(field.function) else ()
         at_kinks = across_kinks(unblended, field, t, y, tau, step.y)
         return step._replace(estimates=step.estimates + at_kinks)
 

@@ -10,15 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.field import Field
 from .._tracing.series import may_hide_features, solution_terms
-from .._types import FlatState, Time
+from .._types import Time
+from .field import Field
 from .interpolant import Interpolant, from_powers
-from .method import Memory, Method, Step, positive_integer
-
-# How many operations the recurrences may take before they are rolled into a loop. Composition and
-# derivatives multiply the code several times over, so they get less.
-_PLAIN_BUDGET, _TRANSFORMED_BUDGET = 8000, 1000
+from .method import Method, Start, Step, Taken, positive_integer
 
 
 class Taylor(Method):
@@ -33,19 +29,8 @@ class Taylor(Method):
     def estimate_order(self) -> int:
         return max(self.order, 2)
 
-    def start(self, field: Field, t: Time, y: FlatState) -> tuple[()]:
-        return ()  # nothing to save, but it tells a step that nobody will transform it
-
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        budget = _TRANSFORMED_BUDGET if memory is None else _PLAIN_BUDGET
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        (t, y, *_), budget = start, field.stepping.taylor_budget
         pieces, join = solution_terms(field, t, y, tau, self.order, budget), field.function.join
 
         def path(s: float | Array) -> tuple[Array, Array]:
@@ -56,36 +41,26 @@ class Taylor(Method):
         # defect that grows from zero at least linearly leaves an error of at most half its size.
         last_term = (join([terms[-1] for terms in pieces]),) if self.order > 1 else ()
         y_next, defects = end_and_defects(path, field, t, tau, self.order)
-        return Step(y_next, (*last_term, *(defect / 2 for defect in defects)), memory)
+        return Step(y_next, (*last_term, *(defect / 2 for defect in defects)))
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
         if order > self.order:  # a composed step is too long for one series to span it
-            return super().interpolant(field, t, y, tau, y_next, scale, order)
-        terms = joined_terms(field, t, y, tau, self.interpolant_terms(order) + 1)
-        return from_powers(t, y, tau, y_next, terms[1:])
+            return super().interpolant(field, step, order)
+        terms = joined_terms(field, *step[:3], self.interpolant_terms(order) + 1)
+        return from_powers(*step[:4], terms[1:])
 
     def interpolant_terms(self, order: int) -> int:
         return super().interpolant_terms(order) if order > self.order else max(order - 1, 1)
 
 
 def joined_terms(field: Field, t: Array, y: Array, tau: Array, order: int) -> list[Array]:
-    """The terms of the solution's series from the first on, each shaped like y."""
-    pieces = solution_terms(field, t, y, tau, order, _TRANSFORMED_BUDGET)
+    """Return the terms of the solution's series from the first on, each shaped like y."""
+    pieces = solution_terms(field, t, y, tau, order, field.stepping.series_budget)
     return [field.function.join(term) for term in zip(*pieces, strict=True)]
 
 
 def polynomial_and_rate(terms: Sequence[Array], s: float | Array) -> tuple[Array, Array]:
-    """`Σ terms[k - 1] s**k` and its derivative by s, summed from the smallest term."""
+    """Sum `Σ terms[k - 1] s**k` and its derivative by s, from the smallest term."""
 
     def horner(coefficients: Sequence[Array]) -> Array:
         return functools.reduce(lambda rest, term: term + s * rest, coefficients[::-1])
@@ -100,7 +75,7 @@ def end_and_defects(
     tau: Array,
     order: int,
 ) -> tuple[Array, tuple[Array, ...]]:
-    """Where a path ends, and by how much it fails the equation: `dy/ds - tau f(t + s tau, y)`.
+    """Return where a path ends, and its defects `dy/ds - tau f(t + s tau, y)`.
 
     `path(s)` gives y and dy/ds at the fraction s of the step. The defect is taken at the end and,
     if the field could do something in between that leaves no trace there, at its worst inside.

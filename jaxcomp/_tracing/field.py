@@ -1,8 +1,9 @@
-"""The vector field, as the methods see it."""
+"""The vector field for a block of members, with its switches held."""
 
 from __future__ import annotations
 
 import dataclasses
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,21 +12,17 @@ from jax import Array, lax
 from .function import Function
 
 
-class Field(eqx.Module):
-    """`field(t, y)` is the slope for a block of members: `(lanes,), (size, lanes)`."""
+class HeldField(eqx.Module):
+    """A field that is called as `field(t, y)`, with shapes `(lanes,)` and `(size, lanes)`."""
 
     function: Function  # of (t, y, modes)
     modes: Array  # (switches, lanes): the outcome each switch is held at, or NaN to let it go
-    t_final: Array | None = None
-    # Whether the back end runs a loop over scalars natively, which sparse algebra relies on.
-    has_fast_loops: bool = eqx.field(static=True, default=False)
-    # Whether a step's stages are written out, or stay a loop. None leaves it to their cost.
-    unrolls: bool | None = eqx.field(static=True, default=None)
+    t_final: Array | None
 
     def __call__(self, t: Array, y: Array) -> Array:
         return self.function(self.snap(t), y, self.modes)
 
-    def for_derivatives(self) -> Field:
+    def for_derivatives(self) -> Self:
         return dataclasses.replace(self, function=self.function.for_derivatives())
 
     def snap(self, t: Array) -> Array:

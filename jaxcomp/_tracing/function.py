@@ -65,6 +65,15 @@ class Function(eqx.Module):
         return dataclasses.replace(self, program=prepare_for_derivatives(self.program))
 
 
+def map_functions(change: Callable[[Function], PyTree], tree: PyTree) -> PyTree:
+    """Apply a change to each `Function` in a pytree."""
+
+    def is_function(x: object) -> bool:
+        return isinstance(x, Function)
+
+    return jax.tree.map(lambda x: change(x) if is_function(x) else x, tree, is_leaf=is_function)
+
+
 @contextlib.contextmanager
 def numpy_promotion() -> Iterator[None]:
     """Allow NumPy's promotions, on which lanes rely, whatever the user has configured."""

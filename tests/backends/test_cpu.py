@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcomp._backends.cpu import tuned_for_cpu
+from jaxcomp._backends.cpu.tuning import tuned_for_cpu
 from jaxcomp._tracing.rows import take_known
 
 RNG = np.random.default_rng(0)

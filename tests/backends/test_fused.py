@@ -70,7 +70,7 @@ def test_the_translation_agrees_with_jax(fn):
     pairs = np.stack(np.meshgrid(EDGES, EDGES), -1).reshape(-1, 2)
     rng = np.random.default_rng(0)
     x, i = np.c_[pairs, rng.normal(size=(len(pairs), 4))], rng.integers(-3, 6, len(pairs))
-    source = source_of(trace(fn, x[0], i[0]), [False, False])
+    source = source_of(trace(fn, x[0], i[0]), [False, False], small=128)
     found = jax.jit(lambda *xs: launch(source, xs, len(x)))(x, i)
     for k, (ours, truth) in enumerate(zip(found, jax.jit(jax.vmap(fn))(x, i), strict=True)):
         ours = ours.astype(truth.dtype).reshape(truth.shape)
@@ -137,7 +137,22 @@ def test_a_refused_stiff_method_is_reported():
 
     with pytest.warns(UserWarning, match="stiff, but Tsit5.*cannot translate"):
         sol = jc.solve(stiff, (0, 2), np.ones(150), backend="fused", rtol=1e-5)
+        short = jc.solve(stiff, (0, 2), np.ones(150), backend="fused", max_steps=999, throw=False)
     np.testing.assert_allclose(sol.y, np.cos(2), atol=1e-4)
+    assert short.status == jc.Status.MAX_STEPS and "stiff" in short.message
+
+
+def test_a_kernel_that_would_be_too_large_is_refused(monkeypatch):
+    with pytest.raises(jc.UnsupportedOperationError, match="kB of working memory"):
+        jc.solve(lambda t, y, _: -y, (0, 1), np.ones(20_000), backend="fused")
+    monkeypatch.setattr(fused.source, "_MAX_LINES", 100)
+    with pytest.raises(jc.UnsupportedOperationError, match="lines of C, of 100"):
+        jc.solve(lambda t, y, _: -3 * y, (0, 1), np.ones(2), backend="fused")
+
+
+def test_a_kernel_cannot_be_exported():
+    with pytest.raises(jc.UnsupportedOperationError, match="jax.export"):
+        jax.export.export(jax.jit(lambda x: of_lorenz(x, backend="fused").y))(np.ones(2))
 
 
 def lorenz(t, y, rho):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp._backends import xla
-from tests.helpers.backends import running_on
+from jaxcomp._plan.plan import Backend
+from tests.helpers.backends import recording_plans, running_on
 from tests.helpers.growth import SAVING, solved
 from tests.helpers.options import SLOW
 
@@ -19,12 +19,11 @@ from tests.helpers.options import SLOW
         pytest.param(1, {"method": jc.RadauIIA(3)}, **SLOW),
     ],
 )
-def test_it_agrees_with_the_loop_for_a_cpu(members, options, monkeypatch):
-    rates, calls, in_rows = np.array([0.1, np.nan, -1, 0.3])[:members], [], xla.in_rows
-    monkeypatch.setattr(xla, "in_rows", lambda *args: calls.append(args) or in_rows(*args))
+def test_it_agrees_with_the_loop_for_a_cpu(members, options):
+    rates = np.array([0.1, np.nan, -1, 0.3])[:members]
     theirs = solved("xla", rates, **options)
-    with running_on("gpu-loop"):
+    with running_on("gpu-loop"), recording_plans() as plans:
         ours = solved("xla", rates, **options)
-    assert calls
+    assert {plan.layout.backend for plan in plans} == {Backend.UNSTACKED}
     for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
         np.testing.assert_allclose(a, b, 1e-7, 1e-7)

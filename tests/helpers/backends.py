@@ -1,32 +1,32 @@
-"""Make solves on the CPU run as they would on a GPU."""
+"""Make solves on the CPU run as they would on a GPU, and see the plans that they get."""
 
 import contextlib
 
-import jax
 import pytest
 
-from jaxcomp._backends import primitive
 from jaxcomp._backends.calls import compiled
 from jaxcomp._backends.calls.recent import Recent
-from jaxcomp._backends.cpu import CPU
-from jaxcomp._backends.xla import XLA
-from jaxcomp._front.inputs import options
+from jaxcomp._derivatives import tasks
+from jaxcomp._plan.overrides import forcing
+
+OVERRIDES = {"fused": {"backend": "fused"}, "gpu-loop": {"platform": "gpu"}}
+
+
+def running_on(name):
+    """With "fused" as the default back end, or "gpu-loop" as XLA's loop."""
+    return forcing(**OVERRIDES[name])
 
 
 @contextlib.contextmanager
-def running_on(name):
-    """With "fused" as the default back end, or "gpu-loop" as XLA's loop."""
-    runner = primitive._runner
+def recording_plans():
+    """Gives a list of the plans that are completed. Everything is compiled afresh."""
+    plans, completed = [], tasks.completed
+
+    def recorded(*args):
+        plans.append(completed(*args))
+        return plans[-1]
+
     with pytest.MonkeyPatch.context() as patch:
-        if name == "fused":
-            patch.setitem(options._ALL, "backend", "fused")
-        elif name == "gpu-loop":
-            patch.setattr(
-                primitive, "_runner", lambda x, *rest: runner(XLA if x is CPU else x, *rest)
-            )
-        else:
-            raise ValueError(f"No such back end: {name}")
+        patch.setattr(tasks, "completed", recorded)
         patch.setattr(compiled, "_compiled", Recent())
-        jax.clear_caches()
-        yield
-        jax.clear_caches()
+        yield plans

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxcomp._methods.implicit import sparse_lu
-from jaxcomp._methods.implicit.elimination import colours_of, plan_for
+from jaxcomp._linalg.elimination import elimination_of
+from jaxcomp._linalg.sparse import colours_of
+from jaxcomp._linalg.sparse_lu import SparseLU
 from jaxcomp._tracing.continuation import Pair
 
 
@@ -14,15 +15,15 @@ from jaxcomp._tracing.continuation import Pair
 def test_factors_solve_a_system_and_its_transpose(density):
     rng, size = np.random.default_rng(0), 30
     pattern = rng.random((size, size)) < density
-    plan = plan_for(sparse.csr_array(pattern), 10**6)
+    lu = elimination_of(sparse.csr_array(pattern), 10**6)
     values = rng.normal(size=(2, size, size, 3)) + 1j * rng.normal(size=(2, size, size, 3))
     matrices = values * pattern[..., None] + 6 * np.eye(size)[..., None]
-    slots, b = matrices[:, plan.order[plan.rows], plan.order[plan.columns]], values[:, 0]
+    slots, b = matrices[:, lu.order[lu.rows], lu.order[lu.columns]], values[:, 0]
 
     @jax.jit
     def both(matrix, b):
-        factors = sparse_lu.factorise(plan, matrix)
-        x, transposed = jax.vjp(lambda b: sparse_lu.solve(factors, b), b)
+        factors = SparseLU.of(lu, matrix)
+        x, transposed = jax.vjp(factors.solve, b)
         return [z.re + 1j * z.im for z in (x, *transposed(b))]
 
     x, y = both(Pair(slots.real, slots.imag), Pair(b.real, b.imag))

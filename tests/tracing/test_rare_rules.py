@@ -134,7 +134,7 @@ def test_the_fused_kernel_computes_powers_neighbours_and_solves():
         return [x[0] ** x[1], jnp.nextafter(x[0], x[1]), halved]
 
     x = np.array([[2, 0.5], [-2, 3], [0.3, -1.5], [1, 1], [-1, -np.inf], [np.nan, 1]])
-    source = source_of(trace(f, x[0]), [False])
+    source = source_of(trace(f, x[0]), [False], small=128)
     power, neighbour, halved = jax.jit(lambda x: launch(source, [x], len(x)))(x)
     np.testing.assert_allclose(power[:, 0], np.power(*x.T), rtol=1e-15)
     np.testing.assert_array_equal(neighbour[:, 0], np.nextafter(*x.T))

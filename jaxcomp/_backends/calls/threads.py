@@ -5,36 +5,23 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
-import math
-import os
 
 import jax
 import numpy as np
 
+from ..._plan.chunks import cores
 from ..._types import PyTree
 from ..primitive import refuse_oversize
 from .call import Call, Result, solve_members
 from .compiled import compiled
 from .interrupt import aligned_empty
-from .modes import is_plain_cpu_call
 from .progress import show_progress
 from .workers import workers
 
-_MIN_CHUNK, _MAX_CHUNK = 512, 1 << 14
-_MAX_CHUNK_NUMBERS = 1 << 22  # in what one chunk saves
 
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def would_help(call: Call[Result]) -> bool:
-    """Only a plain call can start threads: under a transformation there is one program."""
-    return call.num_members >= 2 * _MIN_CHUNK and _cores() > 1 and is_plain_cpu_call()
-
-
-def solve_in_threads(call: Call[Result], result_size: int) -> Result:
-    count, size = call.num_members, _chunk_size(call, result_size)
+def solve_in_threads(call: Call[Result], size: int) -> Result:
+    """Solve the members in chunks of that size."""
+    count = call.num_members
     quiet = dataclasses.replace(call, progress=False)
     # Arrays of random keys have no NumPy form.
     mapped = jax.tree.map(
@@ -54,7 +41,7 @@ def solve_in_threads(call: Call[Result], result_size: int) -> Result:
 
     # The last chunk overlaps the one before it, so that all share one program.
     starts = [min(start, count - size) for start in range(0, count, size)]
-    with workers(_cores()) as submit:
+    with workers(cores()) as submit:
         pending = collections.deque(submit(functools.partial(solve_chunk, x)) for x in starts)
         for done, start in enumerate(starts, 1):
             parts = jax.tree.leaves(pending.popleft()())
@@ -67,11 +54,3 @@ def solve_in_threads(call: Call[Result], result_size: int) -> Result:
 
 def _for_all(chunk: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype), chunk)
-
-
-def _chunk_size(call: Call[Result], result_size: int) -> int:
-    """Two chunks for each core even out their speeds, and more keep the working memory small."""
-    count = call.num_members
-    largest = np.clip(_MAX_CHUNK_NUMBERS // max(1, result_size), 32, _MAX_CHUNK)
-    wanted = max(_MIN_CHUNK, count / (_cores() * (20 if call.progress else 2)))
-    return math.ceil(count / math.ceil(count / min(wanted, largest)))

@@ -7,7 +7,6 @@ it cannot do so for every operation, so only those known to work are let in.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import jax
@@ -33,8 +32,6 @@ _MAX_SLIGHT = 64
 MAX_REDUCED = 2048
 # The type of the operand that the host may write to while a kernel runs. It must not be copied.
 STOP_FLAG = jax.ShapeDtypeStruct((1, 1, 64), np.uint8)
-# A way out, should a new release of XLA reject these calls.
-ENABLED = os.environ.get("JAXCOMP_CPU_TUNING") != "0"
 
 
 def fits_kernel(op: Op) -> bool:
@@ -52,7 +49,10 @@ def fits_kernel(op: Op) -> bool:
 
 
 def fits_kernel_whole(program: Program) -> bool:
-    """Outside a loop XLA splits large work among threads, which a kernel cannot call on."""
+    """Tell whether a program can be one kernel, with the work outside its loops.
+
+    XLA splits large work outside a loop among threads, which a kernel cannot call on.
+    """
     return all(map(fits_kernel, program.ops)) and all(map(_is_slight, program.ops))
 
 
@@ -65,20 +65,19 @@ def _is_slight(op: Op) -> bool:
 
 
 def adds_rows(op: Op) -> bool:
-    """Whether a scatter-add is of whole rows along one axis, all known to be within the table."""
+    """Tell whether a scatter-add is of whole rows along one axis, all within the table."""
     (table, index, updates), layout = op.inputs, op.params["dimension_numbers"]
     axes = tuple(layout.inserted_window_dims)
     if len(axes) != 1 or axes != tuple(layout.scatter_dims_to_operand_dims) or not updates.size:
         return False
     is_whole = updates.size * table.shape[axes[0]] == index.size * table.size
     is_inside = op.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    return (
-        is_whole and is_inside and not layout.operand_batching_dims and index.size <= _MAX_ELEMENTS
-    )
+    is_plain = not layout.operand_batching_dims and index.size <= _MAX_ELEMENTS
+    return is_whole and is_inside and is_plain
 
 
 def reduces_rows(op: Op) -> bool:
-    """Whether a reduction is over leading axes. The rules write those out, however large."""
+    """Tell whether a reduction is over leading axes, which the rules write out, however large."""
     return tuple(op.params["axes"]) == tuple(range(len(op.params["axes"])))
 
 
@@ -87,10 +86,11 @@ def _is_plain(var: Var) -> bool:
 
 
 def as_kernel(fn: Operation, args: Sequence[Array]) -> list[Array]:
-    """XLA aborts on a kernel that ignores an operand, so nothing may simplify a use away.
+    """Call `fn` as one kernel.
 
-    The operands are used by an inner call. They come out of another, which hides those that are
-    constant, and empty ones are left out.
+    XLA aborts on a kernel that ignores an operand, so nothing may simplify a use away. The operands
+    are used by an inner call. They come out of another, which hides those that are constant, and
+    empty ones are left out.
     """
     passed = [i for i, x in enumerate(args) if is_traced(x) and x.size]
 
@@ -109,7 +109,7 @@ def as_kernel(fn: Operation, args: Sequence[Array]) -> list[Array]:
 
 
 def opaque(values: Sequence[Array]) -> list[Array]:
-    """The same values, beyond the sight of XLA's simplifier and fusion."""
+    """Return the same values, beyond the sight of XLA's simplifier and fusion."""
     # A bare barrier would do, but jax 0.10 removes it too early.
     return tagged_call(_barrier, values)
 
@@ -119,6 +119,6 @@ def _barrier(*values: Array) -> list[Array]:
 
 
 def tagged_call(fn: Operation, args: Sequence[Array], **attributes: str) -> list[Array]:
-    """A call that XLA keeps as a call. The attributes go to whatever made its results."""
+    """Make a call that XLA keeps as a call. The attributes go to whatever made its results."""
     results = jax.jit(fn)(*map(jnp.asarray, args))
     return set_xla_metadata(results, inlineable="false", **attributes)

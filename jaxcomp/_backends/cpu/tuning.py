@@ -13,15 +13,13 @@ from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as
 from ..._tracing.jaxprs import Op, Program, Var, is_traced, trace
 from . import functions, scatters
 from .fences import fence, worth_keeping
-from .kernels import ENABLED, MAX_REDUCED, as_kernel, fits_kernel, fits_kernel_whole, reduces_rows
+from .kernels import MAX_REDUCED, as_kernel, fits_kernel, fits_kernel_whole, reduces_rows
 
 _MAX_TERMS = 16  # of a reduction that is written out
 
 
 def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Array]:
-    """Call `fn`. The result can no longer be differentiated."""
-    if not ENABLED:
-        return list(fn(*args))
+    """Call `fn` in its tuned form. The result can no longer be differentiated."""
     program = trace(fn, *args)
     if fits_kernel_whole(program):  # XLA would wake its threads for the work around a loop
         return as_kernel(lambda *xs: _Tuner(in_kernel=True).run(program, xs), args)
@@ -62,7 +60,7 @@ class _Tuner(Interpreter[Array]):
 
 
 def _reduction(combine: Callable[[Array, Array], Array]) -> Rule[Array]:
-    """Over leading axes, as elementwise work on whole rows. That vectorises, and fits a kernel."""
+    """Reduce over leading axes by work on whole rows, which vectorises and fits a kernel."""
 
     def rule(op: Op, x: Array) -> Results[Array]:
         if not reduces_rows(op) or not x.size:
@@ -79,14 +77,14 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Rule[Array]:
 
 
 def _folded(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """An eighth as many rows, and the few that are left over."""
+    """Combine the rows eight at a time, and keep the few that are left over."""
     step = len(rows) // 8
     parts = [lax.slice_in_dim(rows, i * step, (i + 1) * step) for i in range(8)]
     return jnp.concatenate([fence(functools.reduce(combine, parts)), rows[8 * step :]])
 
 
 def _gather(op: Op, table: Array, index: Array) -> list[Array]:
-    """XLA would compute each element of the table anew, every time that it is taken."""
+    """Store the table first, or XLA would compute an element anew each time that it is taken."""
     return op.bind(table if is_traced(index) else fence(table), index)
 
 

@@ -4,7 +4,7 @@ Warp reads the annotations below, so they must stay objects and not become strin
 """
 
 import functools
-import importlib.util
+import importlib
 import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -14,17 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._plan.backends import has_warp
 from .source import Place, Source
 
 _THREADS = 64  # in a block, which runs as long as its slowest member
 
 
-def is_installed() -> bool:
-    return importlib.util.find_spec("warp") is not None
-
-
 def require_warp() -> ModuleType:
-    if not is_installed():
+    if not has_warp():
         raise ModuleNotFoundError('backend="fused" needs NVIDIA Warp: pip install "jaxcomp[gpu]".')
     is_ours = "warp" not in sys.modules
     warp = importlib.import_module("warp")

@@ -43,7 +43,7 @@ class Source(NamedTuple):
     results: list[Place]
 
 
-def source_of(program: Program, shared: Sequence[bool], small: int = 128) -> Source:
+def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
     """Translate a program for one member. Arrays of up to `small` elements become scalars."""
     real, integer = (_widest([*program.inputs, *program.outputs], kinds) for kinds in ("f", "iub"))
     inputs = _places(program.inputs, ["shared" if x else "own" for x in shared])

@@ -1,5 +1,5 @@
 """A first derivative in reverse mode, by solving the adjoint equation with its own steps."""
 
-from .sweep import has_adjoint, pull_back_adjoint, tape_length
+from .sweep import pull_back_adjoint
 
-__all__ = ["has_adjoint", "pull_back_adjoint", "tape_length"]
+__all__ = ["pull_back_adjoint"]

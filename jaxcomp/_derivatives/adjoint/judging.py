@@ -10,14 +10,15 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._control.tolerances import Tolerances
 from ..._loop.probe import generic
 from ..._methods.runge_kutta import ExplicitRungeKutta
+from ..._system.system import Parameters
 from ..._tracing.lanes import largest
 from ..._types import FlatState, Mask
-from ..survey import beside
+from ..survey import beside, magnitude_if_finite
 from .step import BackStep, Change
 
 _SLACK, _LOOSEST = 2.0, 0.005  # the error allowed: in tolerances, and at most
@@ -25,18 +26,18 @@ _SLACK_IF_MOVING = 8.0  # more, for an entry that may be small only by chance
 _RESTING = 10.0  # tolerances; the solution's own steps know nothing of a component that moves less
 _TRACE = 1e-6  # of the whole; an entry that has never been more need not be followed closely
 _HOPELESS = 100.0  # times what is allowed
-_FEW = 64  # entries are judged by the worst, and more by their root mean square
+_FEW = 64  # entries of an array are judged by the worst, and more by their root mean square
 
 
 class Sizes(NamedTuple):
     """What the reverse pass has seen so far."""
 
     peaks: FlatState  # of each |λ|
-    params: list[Array]  # the peaks of their cotangents, packed
+    params: Parameters  # the peaks of their cotangents
 
 
 class Judge(NamedTuple):
-    """For one backward step from `(y, cotangent)`."""
+    """The judge of one backward step from `(y, cotangent)`."""
 
     method: ExplicitRungeKutta
     tolerances: Tolerances
@@ -51,7 +52,10 @@ class Judge(NamedTuple):
 
     @property
     def _weights(self) -> FlatState:
-        """A resting component may fade and then grow again, so it is followed further down."""
+        """Return the size by which each entry of λ is judged.
+
+        That of a resting component may fade and then grow again, so it is followed further down.
+        """
         depth = float(jnp.finfo(self.y.dtype).tiny) ** 0.5
         floor = self.sizes.peaks * jnp.where(self._is_resting, depth, 1).astype(self.y.dtype)
         return jnp.maximum(jnp.abs(self.cotangent), floor)
@@ -61,7 +65,7 @@ class Judge(NamedTuple):
         return jnp.vstack([y, generic(y, 0) * self._weights])
 
     def verdict(self, step: BackStep, crosses_kink: Mask | None) -> tuple[Array, Mask]:
-        """The error, where 1 is just acceptable, and whether λ as a whole is far beyond that.
+        """Return the error, where 1 is just acceptable, and whether all of λ is far beyond that.
 
         Where λ is no number to begin with, nothing is wrong.
         """
@@ -74,16 +78,18 @@ class Judge(NamedTuple):
         allowed = jnp.minimum(_SLACK * self.tolerances.precision(self.y), _LOOSEST)
         of_y = self.tolerances.measure(size(step.y), self.y, self.y + step.y.total) / _SLACK
         relative = self._of_cotangent(size(step.cotangent), step.cotangent)
-        for change, so_far in zip(step.params, self.sizes.params, strict=True):
-            scale = so_far + jnp.abs(change.total) + _finite(change.sample)
-            relative.append(_overall(_finite(size(change) / scale)))
+        for name, change in step.params.items():
+            scale = (
+                self.sizes.params[name] + jnp.abs(change.total) + magnitude_if_finite(change.sample)
+            )
+            relative.append(_overall(magnitude_if_finite(size(change) / scale)))
         error = jnp.maximum(of_y, functools.reduce(jnp.maximum, relative) / allowed)
         is_judged = jnp.all(jnp.isfinite(self.cotangent), axis=0)
         error = jnp.where(is_judged, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
         return error, relative[0] > _HOPELESS * allowed
 
     def _of_cotangent(self, error: FlatState, change: Change) -> list[Array]:
-        """As a whole, in the units of the state, and entry by entry."""
+        """Return λ's relative error: as a whole in the units of the state, and entry by entry."""
         info, peaks = jnp.finfo(error.dtype), self.sizes.peaks
         typical = self.tolerances.typical(self.y)
         units = jnp.maximum(typical / largest(typical), info.tiny**0.3)
@@ -91,22 +97,19 @@ class Judge(NamedTuple):
         whole = largest(jnp.abs(self.cotangent) * units) + faded
         # The first traces of λ down a long chain have large relative errors, at any step.
         floor = _TRACE * whole * jnp.where(peaks > 0, self._weights / peaks, 1 / units)
-        own = self._weights + jnp.abs(change.total) + _finite(change.sample) + floor
+        own = self._weights + jnp.abs(change.total) + magnitude_if_finite(change.sample) + floor
         own = jnp.where(self._is_resting, own, _SLACK_IF_MOVING * own)
         return [largest(error * units) / whole, _overall(error / own)]
 
 
 def in_any_lane(mask: Mask | None, x: Array) -> Array:
-    """The mask for an array that has a value for each lane, or one that they share."""
+    """Fit the mask to an array that has a value for each lane, or one that they share."""
     assert mask is not None
     return mask if x.shape[-1] == len(mask) else jnp.any(mask, keepdims=True)
 
 
 def _overall(ratios: Array) -> Array:
+    ratios = lax.collapse(ratios[None], 0, -1)
     if len(ratios) <= _FEW:
         return largest(ratios)
     return jnp.sqrt(jnp.mean(ratios**2, axis=0))
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._loop.problem import Switches
-from ..._methods.method import Method
-from ..._tracing.field import Field
+from ..._methods.field import Field
+from ..._methods.method import Method, Start
+from ..._plan.steps import stepping_alone
+from ..._system.system import Switches
 from ..._tracing.function import Function, numpy_promotion, trace_function, x64_if
 from ..._tracing.interpreter import evaluate
 from ..._tracing.jaxprs import Program, Var
@@ -27,14 +28,14 @@ _ALWAYS_FINE = LINEAR | BILINEAR | names("convert_element_type cos div exp integ
 
 
 def precision_of(code: TracedCode) -> contextlib.AbstractContextManager[None]:
-    """A function may turn `jax.enable_x64` on for itself."""
+    """Turn `jax.enable_x64` on, if one of the user's functions did so for itself."""
     return x64_if(any(program.needs_x64 for program in code.variant.programs.values()))
 
 
 def flat_field(
     code: TracedCode, method: Method, find_switches: bool
 ) -> tuple[Function, Switches | None, Method]:
-    """The field, its switches, and the method made ready for it."""
+    """Return the field, its switches, and the method made ready for it."""
     params = code.params(("f", 0))
     switched = with_switches(code.variant.programs["f", 0], find_switches)
     field = Function.of(switched.field, params)
@@ -50,7 +51,7 @@ def flat_function(code: TracedCode, role: Role) -> Function | None:
 
 
 def switches_of_g(code: TracedCode, number: int) -> Switches | None:
-    """These are only watched. They show the search where g jumps, and how that time moves."""
+    """Find the switches in an event's g, which show where it jumps and how that time moves."""
     role = "g", number
     return Switches.of(with_switches(code.variant.programs[role]), code.params(role))
 
@@ -63,7 +64,8 @@ def _refuse_unsupported(method: Method, field: Function, *point: Var) -> None:
 
     def try_step(field: Function, method: Method, *point: Array) -> Array:
         field, method, (t, y, modes) = jax.tree.map(lambda x: x[..., None], (field, method, point))
-        return method.step(Field(field, modes), t, y, t).y
+        held = Field(field, modes, None, stepping_alone(field, method))
+        return method.step(held, Start(t, y), t).y
 
     with numpy_promotion():
         jax.eval_shape(try_step, *jax.tree.map(_blank, (field, method, *point)))
@@ -72,7 +74,7 @@ def _refuse_unsupported(method: Method, field: Function, *point: Var) -> None:
 def _traced_flow(
     code: TracedCode, field: Program, params: list[Array], _: UserFunction
 ) -> Function:
-    """The step of a `Flow`, which `split_method` took out of it."""
+    """Trace the step of a `Flow`, which `split_method` took out of it."""
     assert code.variant.skeleton is not None
     flow = code.variant.skeleton.filled(code.given).flow
 

@@ -10,14 +10,14 @@ from jax import Array
 from ..._backends.fused import require_warp
 from ..._composition.composed import Composed
 from ..._control.tolerances import Tolerances
-from ..._loop.status import RUNNING, Status
+from ..._system.status import RUNNING, Status
 from .arrays import known, working_dtype
 from .request import Request
 from .resolution import check_span, check_step, check_times, within_span
 
 
 def check_request(request: Request) -> None:
-    _check_backend(request.backend)
+    _check_backend(request.overrides.backend)
     _check_control(request)
     _check_steps(request)
     _check_times(request, working_dtype(request.y0))
@@ -88,7 +88,7 @@ def _check_resolution(request: Request, span: np.ndarray, dtype: np.dtype) -> No
 
 
 def first_status(request: Request, tolerances: Tolerances, t0: Array, t1: Array) -> Array:
-    """The same checks again, for the values that were traced and so not known before."""
+    """Repeat the checks for the values that were traced, and return the status to start with."""
     valid = (tolerances.rtol >= 0) & jnp.all(tolerances.atol >= 0) & (request.max_steps > 0)
     valid &= (tolerances.rtol > 0) | jnp.all(tolerances.atol > 0)
     for step in (request.dt, request.dt0, request.dt_max):

@@ -7,9 +7,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Literal, TypedDict, TypeVar
 
-from ..._composition.composed import compose
 from ..._methods.method import Method
-from ..._methods.runge_kutta import Dop853
 from ..._types import PyTree, RealLike, StateFunction, TimesLike
 from .event import Event
 
@@ -45,7 +43,6 @@ _DEFAULTS = Options(
     backend="auto",
     global_error=False,
 )
-DEFAULT_METHOD = compose(Dop853())
 DEFAULT_TOLERANCE = {8: 1e-8, 4: 1e-5}  # by the bytes in a float
 DEFAULT_MAX_STEPS = 1_000_000
 DEFAULT_STORED_STEPS = 10_000

@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 
 from ..._methods.method import Method, positive_integer
+from ..._plan.methods import DEFAULT_METHOD
+from ..._plan.overrides import overrides_for
+from ..._plan.plan import Overrides
 from ..._tracing.jaxprs import is_traced
 from ..._types import AnyArray, Args, PyTree, RealLike, SpanLike, VectorField, Y
 from ..code.functions import Code, Role, UserFunction, split_method
@@ -17,7 +20,6 @@ from .arrays import as_real, as_scalar, as_times, is_number_list, working_dtype
 from .event import Event
 from .options import (
     DEFAULT_MAX_STEPS,
-    DEFAULT_METHOD,
     DEFAULT_STORED_NUMBERS,
     DEFAULT_STORED_STEPS,
     DEFAULT_TOLERANCE,
@@ -57,13 +59,13 @@ class Request:
     stops: AnyArray
     events: tuple[EventOptions, ...]
     max_steps: AnyArray
-    hand_over_steps: AnyArray | None  # see `handing_over.py`
+    hand_over_steps: AnyArray | None  # see `_plan/hand_over.py`
     is_method_open: bool = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
     saves_steps: bool = dataclasses.field(metadata=_STATIC)
     dense: bool = dataclasses.field(metadata=_STATIC)
     controller: str = dataclasses.field(metadata=_STATIC)
-    backend: str = dataclasses.field(metadata=_STATIC)
+    overrides: Overrides = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
     global_error: bool = dataclasses.field(metadata=_STATIC)
 
@@ -75,7 +77,7 @@ class Request:
 def make_request(
     f: VectorField, span: SpanLike, y0: Y, args: Args, options: Options
 ) -> tuple[Request, Code]:
-    """`y0` has been through `as_state`."""
+    """Part a call into its arrays and the user's code. `y0` has been through `as_state`."""
     options = with_defaults(options)
     check_field(f)
     t0, t1 = _span(span)
@@ -88,6 +90,7 @@ def make_request(
     max_steps = _max_steps(options["max_steps"], y0, saves_steps or dense)
     method, flow = split_method(checked_method(options["method"]))
     events, tolerance = _events(options["events"]), DEFAULT_TOLERANCE[dtype.itemsize]
+    is_adaptive = options["dt"] is None and options["controller"] == "adaptive"
     request = Request(
         t0=t0,
         t1=t1,
@@ -103,12 +106,12 @@ def make_request(
         events=tuple(EventOptions(e.at, e.direction, e.terminal, e.keep) for e in events),
         max_steps=_as_count(max_steps),
         hand_over_steps=None,
-        is_method_open=options["method"] is None,
+        is_method_open=is_adaptive and options["method"] is None,
         capacity=int(max_steps) if saves_steps or dense else 0,
         saves_steps=saves_steps,
         dense=dense,
         controller=options["controller"],
-        backend=options["backend"],
+        overrides=overrides_for(options["backend"]),
         progress=bool(options["progress"]),
         global_error=bool(options["global_error"]),
     )

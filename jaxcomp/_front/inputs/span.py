@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._loop.saving import FlatSolution
-from ..._loop.status import Status
+from ..._system.status import Status
 from .request import Request
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._loop.problem import Problem
 from ..._loop.saving import FlatSolution
+from ..._system.system import System
 from ..._tracing.layout import Layout
 from ..inputs.request import Request
 from ..inputs.span import Span
@@ -20,7 +20,7 @@ from .method_numbers import number_of
 from .solution import EventRecord, Solution
 
 
-def _setting(request: Request, span: Span, problem: Problem, flat: FlatSolution) -> Array:
+def _setting(request: Request, span: Span, system: System, flat: FlatSolution) -> Array:
     t = lax.stop_gradient(flat.trajectory.t)
     mean_step = jnp.abs(t - span.t0) / jnp.maximum(flat.num_steps, 1)
     facts: dict[Setting, bool | Array] = {
@@ -29,9 +29,9 @@ def _setting(request: Request, span: Span, problem: Problem, flat: FlatSolution)
         Setting.IMPLICIT: request.method.is_implicit,
         Setting.STORES_STEPS: request.saves_steps or request.dense,
         Setting.HELD_BY_DT_MAX: mean_step > 0.7 * jnp.abs(request.dt_max),
-        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in problem.events),
-        Setting.HAS_JUMP: any(event.jump is not None for event in problem.events),
-        Setting.HAS_SWITCHES: problem.switches is not None,
+        Setting.HAS_ROOT_EVENT: any(event.g is not None for event in system.events),
+        Setting.HAS_JUMP: any(event.jump is not None for event in system.events),
+        Setting.HAS_SWITCHES: system.switches is not None,
         Setting.ENDLESS: span.is_endless,
         Setting.OUT_OF_TIME: span.ran_out(t),
         Setting.NEVER_ENDING: jnp.isinf(request.t1) & ~span.is_endless,
@@ -43,7 +43,7 @@ def _setting(request: Request, span: Span, problem: Problem, flat: FlatSolution)
 
 def assemble(
     request: Request,
-    problem: Problem,
+    system: System,
     flat: FlatSolution,
     span: Span,
     layout: Layout,
@@ -55,12 +55,12 @@ def assemble(
         ts = jnp.asarray(request.save_times, dtype)
         ys = jnp.zeros((0, saved.size), dtype) if ys is None else ys
     if flat.errors is not None and trajectory.logs.steps is not None:
-        start = problem.observed_once(problem.t0, problem.y0)
-        ts, ys = map(_prepend, (problem.t0, start), trajectory.logs.steps)
-        errors = _prepend(jnp.zeros_like(problem.y0), flat.errors)
+        start = system.saving.observed_once(system.t0, system.y0)
+        ts, ys = map(_prepend, (system.t0, start), trajectory.logs.steps)
+        errors = _prepend(jnp.zeros_like(system.y0), flat.errors)
     if trajectory.logs.interpolants is not None:
         ends, interpolants = trajectory.logs.interpolants
-        dense = Dense(problem.t0, problem.y0, ends, interpolants, layout, bool(problem.events))
+        dense = Dense(system.t0, system.y0, ends, interpolants, layout, bool(system.events))
     events = zip(trajectory.logs.events, flat.event_counts, strict=True)
     return Solution(
         t=trajectory.t,
@@ -74,7 +74,7 @@ def assemble(
         num_rejected=flat.num_rejected,
         last_y=layout.restore(trajectory.last_y),
         _dense=dense,
-        _setting=_setting(request, span, problem, flat),
+        _setting=_setting(request, span, system, flat),
         _method=jnp.int32(number_of(request.method)),
     )
 

@@ -26,7 +26,10 @@ class Dense(eqx.Module):
 
 @jax.jit
 def evaluate_dense(dense: Dense, t_last: Array, num_steps: Array, ts: Array) -> Y:
-    """NaN outside `[t0, t_last]`. Axes of members come first, then those of `ts`."""
+    """Return the states at those times, or NaN outside `[t0, t_last]`.
+
+    Axes of members come first, then those of `ts`.
+    """
     if t_last.ndim:
         return jax.vmap(evaluate_dense, (0, 0, 0, None))(dense, t_last, num_steps, ts)
     with numpy_promotion():

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ..._backends.calls.modes import wants_alarms, without_debug_modes
-from ..._loop.status import Status
+from ..._system.status import Status
 from ..._tracing.jaxprs import is_traced
 from .messages import describe
 from .solution import Solution

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._loop.status import Status
+from ..._system.status import Status
 
 FLOAT64_ADVICE = (
     'For float64 precision, call jax.config.update("jax_enable_x64", True) and pass float64 y0.'

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ..._backends.calls.modes import without_debug_modes
-from ..._loop.status import Status
 from ..._methods.method import Method
+from ..._system.status import Status
 from ..._tracing.jaxprs import is_traced
 from ..._types import PyTree, TimesLike, Y
 from ..inputs.arrays import as_real, known

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from ..._control.controller import Proposal, resolution
 from ..._methods.interpolant import Interpolant
+from ..._plan.plan import Plan
+from ..._system.system import System
 from ..._tracing.lanes import where_needed
 from ..._tracing.rewrites.switches import has_roots_of_state, is_defined_everywhere
 from ..._types import Mask, Time
-from ..problem import Problem
 from ..state import State, Stop
 from . import watching
 
@@ -23,17 +24,17 @@ _TANGENT_ERROR = 1e-3  # in tolerances
 _PART = 0.85  # of its speed, or of its distance, that a slowing margin must keep over a step
 
 
-def may_end_at_root(problem: Problem) -> bool:
-    return problem.has_roots and not is_defined_everywhere(problem.field.program)
+def may_end_at_root(system: System, plan: Plan) -> bool:
+    return plan.searches and not is_defined_everywhere(system.field.program)
 
 
 def tangent_where(
-    lanes: Mask, problem: Problem, state: State, interpolant: Interpolant
+    lanes: Mask, system: System, plan: Plan, state: State, interpolant: Interpolant
 ) -> Interpolant:
-    """The interpolant, with the tangent line in its place in some lanes."""
+    """Put the tangent line in place of the interpolant, in some lanes."""
 
     def end() -> Array:
-        slope = problem.field_in(state.events.held_modes)(state.t, state.y)
+        slope = plan.field(system, state.events.held_modes)(state.t, state.y)
         # Its derivative may be singular.
         return state.y + interpolant.tau * lax.stop_gradient(slope)
 
@@ -41,35 +42,37 @@ def tangent_where(
     return interpolant._replace(y_next=y_next, terms=jnp.where(lanes, 0, interpolant.terms))
 
 
-def tangent_end(problem: Problem, state: State, stop: Stop, t_end: Time) -> Array:
-    """How far to follow the line. Once steps are tiny it goes past their end, to reach the root."""
+def tangent_end(system: System, state: State, stop: Stop, t_end: Time) -> Array:
+    """Return how far to follow the line: past the end of a tiny step, to reach the root."""
     tau, eps = t_end - state.t, jnp.finfo(t_end.dtype).eps
-    is_tiny = jnp.abs(tau) < eps**0.5 * jnp.abs(t_end - problem.t0) / 16 + 16 * resolution(t_end)
+    is_tiny = jnp.abs(tau) < eps**0.5 * jnp.abs(t_end - system.t0) / 16 + 16 * resolution(t_end)
     further = state.t + 16 * tau
-    return jnp.where(is_tiny & (problem.direction * (stop.time - further) > 0), further, t_end)
+    return jnp.where(is_tiny & (system.direction * (stop.time - further) > 0), further, t_end)
 
 
-def is_close(lanes: Mask, problem: Problem, state: State, line: Interpolant, root: Array) -> Array:
-    """Whether the tangent line is as good as the solution, as far as the root."""
-    problem, state, line = lax.stop_gradient((problem, state, line))
+def is_close(
+    lanes: Mask, system: System, plan: Plan, state: State, line: Interpolant, root: Array
+) -> Array:
+    """Tell whether the tangent line is as good as the solution, as far as the root."""
+    system, state, line = lax.stop_gradient((system, state, line))
     distance, eps = jnp.abs(root - state.t), jnp.finfo(root.dtype).eps
 
     def is_accurate() -> Array:
         t, slope = (state.t + root) / 2, (line.y_next - line.y) / line.tau
-        turn = problem.field_in(state.events.held_modes)(t, line(t)) - slope
-        scale = problem.control.scale(state.y)
+        turn = plan.field(system, state.events.held_modes)(t, line(t)) - slope
+        scale = plan.control.scale(state.y)
         allowed = 4 * eps * jnp.abs(state.y) + (0 if scale is None else _TANGENT_ERROR * scale)
         is_adjacent = distance <= 8 * resolution(root)
         return is_adjacent | jnp.all(distance * jnp.abs(turn) <= allowed, axis=0)
 
     # The error of derivatives is not known, so the line must also be short.
     rounding = 256 * resolution(jnp.abs(root) + jnp.abs(line.tau))
-    is_short = distance <= eps**0.4 * jnp.abs(root - problem.t0) + rounding
+    is_short = distance <= eps**0.4 * jnp.abs(root - system.t0) + rounding
     return where_needed(lanes & is_short, is_accurate, jnp.zeros_like(lanes))
 
 
 def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
-    """In these lanes, a step that changes nothing and so has no error."""
+    """Replace the step in these lanes by one that changes nothing, and so has no error."""
     y, y_next, error, tangent = proposal.y, proposal.y_next, proposal.error, proposal.tangent
     if tangent is not None:
         tangent = tangent._replace(y_next=jnp.where(lanes, tangent.y, tangent.y_next))
@@ -82,17 +85,19 @@ def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
     )
 
 
-def outruns_root(problem: Problem, state: State, t_end: Time, interpolant: Interpolant) -> Array:
-    """Whether a margin slows down as it nears zero, as the level of a draining tank does.
+def outruns_root(
+    system: System, plan: Plan, state: State, t_end: Time, interpolant: Interpolant
+) -> Array:
+    """Tell whether a margin slows down as it nears zero, as the level of a draining tank does.
 
     The time of such a root, and still more its derivative, rests on values far below the tolerance.
     So each step may only go a part of the way.
     """
-    is_adaptive, matters = problem.control.scale(state.y) is not None, _timed_margins(problem)
-    if not (is_adaptive and matters.any() and has_roots_of_state(problem.field.program)):
+    is_adaptive, matters = plan.control.scale(state.y) is not None, _timed_margins(system, plan)
+    if not (is_adaptive and matters.any() and has_roots_of_state(system.field.program)):
         return jnp.zeros(t_end.shape, bool)
-    problem, state, t_end, interpolant = lax.stop_gradient((problem, state, t_end, interpolant))
-    margins, tau = watching.margins_along(problem, state, interpolant), t_end - state.t
+    system, state, t_end, interpolant = lax.stop_gradient((system, state, t_end, interpolant))
+    margins, tau = watching.margins_along(system, plan, state, interpolant), t_end - state.t
     ends = jnp.stack([state.t, t_end])
     (start, end), (fall, last_fall) = lax.map(lambda t: jax.jvp(margins, (t,), (-tau,)), ends)
     is_near = (start > 0) & (fall > 0.1 * start) & (fall < 50 * start)
@@ -103,8 +108,8 @@ def outruns_root(problem: Problem, state: State, t_end: Time, interpolant: Inter
     return jnp.any(matters & is_near & closes_in & (last_fall < _PART * fall), axis=0)
 
 
-def _timed_margins(problem: Problem) -> np.ndarray:
-    """Those whose root ends the solve, or is differentiated."""
-    in_derivative = problem.derivative_order > 0
-    events = [in_derivative or bool(problem.events[i].terminal) for i in problem.roots]
-    return problem.by_margin(events, lambda switch: in_derivative and switch.on_state)
+def _timed_margins(system: System, plan: Plan) -> np.ndarray:
+    """Select the margins whose root ends the solve, or is differentiated."""
+    in_derivative = plan.derivative_order > 0
+    events = [in_derivative or bool(system.events[i].terminal) for i in system.event_functions]
+    return system.by_margin(events, lambda switch: in_derivative and switch.on_state)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._methods.interpolant import Interpolant
+from ..._system.system import System
 from ..._tracing.lanes import where_needed
 from ..._types import Time
 from ..probe import generic
-from ..problem import Problem
 from ..state import Crossing, State
 from . import switching
 
@@ -22,23 +22,23 @@ _WIDTH = 1024  # roundings of y: enough for the search to bound a noisy margin
 
 
 def with_dead_bands(
-    problem: Problem, state: State, interpolant: Interpolant, crossing: Crossing
+    system: System, state: State, interpolant: Interpolant, crossing: Crossing
 ) -> Crossing:
     t, switches, eps = crossing.anchor, state.events.switches, jnp.finfo(crossing.t.dtype).eps
     assert switches is not None
 
     def margins(t: Time, stretch: Time) -> Array:
         y = interpolant(t)
-        return switching.margins(problem, switches, t, y + stretch * generic(y, 0) * y)
+        return switching.margins(system, switches, t, y + stretch * generic(y, 0) * y)
 
     def measure() -> Array:
-        duration, zero = abs(t - problem.t0) + abs(interpolant.tau), jnp.zeros_like(t)
+        duration, zero = abs(t - system.t0) + abs(interpolant.tau), jnp.zeros_like(t)
         changes = jnp.stack([eps ** (1 / 3) * duration, zero]), jnp.stack([zero, zero + eps])
         values, both = lax.map(lambda change: jax.jvp(margins, (t, zero), change), changes)
         in_time, rounding = abs(both)
         width = (_WIDTH if t.dtype == jnp.float64 else 8) * rounding  # float32 has none to spare
         bands = jnp.where((in_time < rounding) & (abs(values[0]) < width), width, 0)
-        return jnp.concatenate([crossing.bands[: len(problem.roots)], bands])
+        return jnp.concatenate([crossing.bands[: len(system.event_functions)], bands])
 
     bands = where_needed(crossing.found, measure, crossing.bands)
     has_paused = ~jnp.any(crossing.crossed, axis=0)  # such noise may also wear the search out

@@ -13,8 +13,9 @@ from .roots import Margins
 
 
 def one_at_a_time(crossing: Crossing, is_instant: Mask, is_event: np.ndarray) -> Crossing:
-    """Roots that coincide still move apart as parameters change, so each needs its own step.
+    """Keep the first of several roots that coincide, and defer the others.
 
+    They move apart as parameters change, so each needs its own step.
     A margin that has only jumped goes along with the first root. But a switch that does so at once
     belongs to the step before, and so goes ahead of all roots.
     """
@@ -32,7 +33,7 @@ def _first(mask: Array) -> Array:
 def with_derivatives(
     margins: Margins, crossing: Crossing, start: Array, is_instant: Mask, order: int
 ) -> Array:
-    """The time of the crossing, with the derivatives that the implicit function theorem gives it.
+    """Give the time of the crossing its derivatives, by the implicit function theorem.
 
     Each correction leaves the value alone and makes one more order of derivative exact.
     """
@@ -54,6 +55,6 @@ def with_derivatives(
 
 
 def _change_in(x: Array) -> Array:
-    """Zero, with the derivatives of x."""
+    """Return zero, with the derivatives of x."""
     x = jnp.where(jnp.isfinite(x), x, 0)
     return x - lax.stop_gradient(x)

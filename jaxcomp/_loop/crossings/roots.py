@@ -31,7 +31,7 @@ _MAX_INTERVALS = 500  # after this many the step ends where the search got to
 
 
 def tie(like: Array) -> float:
-    """The margin of something that has happened, although it lies right on its threshold."""
+    """Return the margin of something that has happened, although it is right on its threshold."""
     return -float(jnp.finfo(like.dtype).tiny)
 
 
@@ -69,7 +69,7 @@ class _Search(NamedTuple):
 def first_crossing(
     margins: Margins, rows: Rows, t: Array, t_end: Array, active: Array, boost: Array
 ) -> Crossing:
-    """A found crossing is the first floating-point time past the root, if `boost` is 1."""
+    """Find the first crossing. With a `boost` of 1 it is the first float past the root."""
     direction, length = jnp.sign(t_end - t), jnp.abs(t_end - t)
     near = jnp.finfo(t.dtype).eps ** 0.6 * (jnp.abs(t) + length)
 
@@ -88,9 +88,8 @@ def first_crossing(
         differs = jnp.any(jnp.stack([_differs(left, x, rows) for x in (*inner, right)]), (0, 1))
         in_doubt = _may_dip(left, right, inner)
         passed = is_narrowest | ~(differs | jnp.any(in_doubt & (width > search.blind), axis=0))
-        blind = jnp.where(
-            passed, _relieved(search.blind, width, left, right, in_doubt), search.blind
-        )
+        relieved = _relieved(search.blind, width, left, right, in_doubt)
+        blind = jnp.where(passed, relieved, search.blind)
         approach = _approach(search.approach, left, rows, near)
         crossing = _crossing_at(left, right, rows, approach, is_last, length)
         gives_up = passed & ~is_last & (search.examined >= _MAX_INTERVALS)
@@ -134,7 +133,7 @@ def _crossing_at(
     is_last: Array,
     length: Array,
 ) -> Crossing:
-    """What the narrowest of intervals holds."""
+    """Decide which margins cross in an interval that can get no narrower."""
     lasts = left.is_tie & (right.slope == 0)
     waits = right.is_tie & ~lasts & (rows.is_event | (rows.steps_past & ~is_last))
     # An event may reach zero and then rest there, or be undefined.
@@ -152,16 +151,17 @@ def _crossing_at(
 
 
 def _differs(left: _Sample, other: _Sample, rows: Rows) -> Array:
-    """Which margins have turned negative, or have entered or left their domains."""
+    """Tell which margins have turned negative, or have entered or left their domains."""
     is_passing = rows.steps_past & left.is_tie & other.is_tie & (other.slope != 0)
     return ((other.value < 0) & ~is_passing) | (jnp.isnan(left.value) != jnp.isnan(other.value))
 
 
 def _may_dip(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
-    """The cubic through both ends lies within the hull of its Bernstein coefficients.
+    """Tell which margins may be negative somewhere between two samples.
 
-    They are written for degree 4, where only the middle one is in doubt; the cubic's misses at the
-    inner points say by how much.
+    The cubic through both ends lies within the hull of its Bernstein coefficients. They are written
+    for degree 4, where only the middle one is in doubt; the cubic's misses at the inner points say
+    by how much.
     """
     width = jnp.abs(right.t - left.t)
     b0, b4 = left.value, right.value
@@ -181,14 +181,14 @@ def _may_dip(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
 
 
 def _relieved(blind: Array, width: Array, left: _Sample, right: _Sample, in_doubt: Array) -> Array:
-    """Round-off or a jump defeats the bound at any width, so ask less of that margin each time."""
+    """Ask less each time of a margin whose round-off or jump defeats the bound at any width."""
     is_rounded = (right.value == left.value) & (right.slope < 0) & (left.slope < 0)
     blind = jnp.where(in_doubt, _RELIEF * blind, blind)
     return jnp.where(is_rounded, jnp.maximum(blind, 2 * _RELIEF * width), blind)
 
 
 def _widened(width: Array, right: _Sample, bound: Array, blind: Array) -> Array:
-    """After a clear interval: further, but just short of the root that Newton's method expects."""
+    """Widen the interval after a clear one, but stop short of the root that Newton expects."""
     approaching = (right.value > 0) & (right.slope < 0)
     distances = jnp.maximum(-right.value / right.slope, blind / _RELIEF)
     distance = jnp.min(jnp.where(approaching, distances, jnp.inf), axis=0)
@@ -196,12 +196,11 @@ def _widened(width: Array, right: _Sample, bound: Array, blind: Array) -> Array:
 
 
 def _narrowing(left: _Sample, right: _Sample) -> Array:
-    """After a doubtful one: just short of the root that a secant expects, or else half as far."""
+    """Return the part of a doubtful interval to try: up to the secant's root, or else half."""
     drop = left.value - right.value
     # A margin that ends flat has jumped or come to rest, and a secant says nothing about where.
     is_telling = (right.value < 0) & (drop < -1e3 * right.slope * jnp.abs(right.t - left.t))
     secant = jnp.where(is_telling, left.value / drop, jnp.where(right.value < 0, 0.5, jnp.inf))
-    fraction = jnp.min(
-        jnp.where((left.value < 0) & (right.value < 0) & ~left.is_tie, 0, secant), axis=0
-    )
+    is_past = (left.value < 0) & (right.value < 0) & ~left.is_tie
+    fraction = jnp.min(jnp.where(is_past, 0, secant), axis=0)
     return jnp.where(fraction <= 1, jnp.clip(0.99 * fraction, 0.01), 0.5)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._tracing.field import Field
 from ..._tracing.jaxprs import is_traced
 from ..._tracing.layout import Layout
-from ..._types import AnyArray, FlatState, PyTree, Time, Y, is_number_list
-from ..method import Memory, Method, Step
+from ..._types import AnyArray, PyTree, Time, Y, is_number_list
+from ..field import Field
+from ..method import Method, Start, Step
 from ..outrunning import Outrunning
 from .diagonal import Diagonal
 from .phi import at_half_and_whole
@@ -37,7 +37,7 @@ class ETDRK4(Outrunning):
         if linear is None:
             raise TypeError("ETDRK4 needs the diagonal of the field's linear part, not None.")
         is_flat = isinstance(linear, Diagonal)
-        self.linear = linear if is_flat else jax.tree.map(_entries, linear, is_leaf=is_number_list)
+        self.linear = linear if is_flat else jax.tree.map(_entries, linear, is_leaf=_is_array_like)
 
     @property  # type: ignore[misc]
     def order(self) -> int:  # type: ignore[override]
@@ -50,16 +50,8 @@ class ETDRK4(Outrunning):
         """Hold `linear` fixed in derivatives, since the true solution does not depend on it."""
         return ETDRK4(lax.stop_gradient(self.linear))
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
-        return Step(self.stages(self.coefficients(tau), field, t, y, tau)[0])
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        return Step(self.stages(self.coefficients(tau), field, start.t, start.y, tau)[0])
 
     def nonlinear(self, slope: Slope, t: PyTree, y: PyTree) -> PyTree:
         """Evaluate the nonlinear part N, which is the field less its linear part."""
@@ -88,6 +80,10 @@ def _coefficients(z: PyTree, exponent: PyTree) -> list[PyTree]:
     (half, to_half, *_), (whole, one, two, three) = at_half_and_whole(z, exponent, 3)
     weights = one - two * 3 + three * 4, two * 2 - three * 4, three * 4 - two
     return [half, to_half * 0.5, whole, *weights]
+
+
+def _is_array_like(x: object) -> bool:
+    return is_number_list(x) or (isinstance(x, list) and not x)
 
 
 def _entries(x: PyTree) -> AnyArray:

@@ -7,9 +7,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg.numbers import RealOrPair, magnitude, part, zeros_like
 from ..._tracing.continuation import Pair
 from ..._tracing.lanes import select
-from ..implicit.numbers import RealOrPair, magnitude, part, zeros_like
 
 # The recurrence cancels for small z. Run backwards from a series, it does so for large z.
 _RADIUS = 1.5

@@ -23,27 +23,27 @@ def radau_nodes(stages: int) -> np.ndarray:
 
 
 def lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The weights `(len(x), len(nodes))` that interpolate from the nodes to x."""
+    """Return the weights `(len(x), len(nodes))` that interpolate from the nodes to x."""
     others = [np.delete(nodes, j) for j in range(len(nodes))]
     columns = [((x[:, None] - o) / (c - o)).prod(1) for c, o in zip(nodes, others, strict=True)]
     return np.stack(columns, axis=1)
 
 
 def collocation_tableau(nodes: np.ndarray) -> Tableau:
-    """The method whose polynomial has the slope of the field at the nodes."""
+    """Return the tableau whose polynomial has the slope of the field at the nodes."""
     x, weights = legendre.leggauss(len(nodes))
     *a, b = (end / 2 * weights @ lagrange(nodes, end * (x + 1) / 2) for end in (*nodes, 1.0))
     return Tableau.of(a, b)
 
 
 def values_at(tableau: Tableau, x: np.ndarray) -> np.ndarray:
-    """The weights on the increments that give the collocation polynomial, less y, at x."""
+    """Return the weights on the increments that give the collocation polynomial, less y, at x."""
     return lagrange(np.append(0, tableau.c), x)[:, 1:]
 
 
 @functools.cache
 def predictor(tableau: Tableau) -> np.ndarray:
-    """The weights on the increments that give their polynomial's terms in (x - 1), (x - 1)², ..."""
+    """Return the weights on the increments that give their polynomial in powers of x - 1."""
     a, c = np.array(tableau.a), tableau.c
     limit = min(_MAX_PREDICTOR_DEGREE, len(set(np.round(c, 8)) - {0}))
     degree = 1

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.field import Field
+from ..._linalg.numbers import complex_constant, mix, stage_sum
 from ..._types import FlatState, Time
+from ..field import Field
 from ..interpolant import Interpolant
-from ..method import Memory, Method, Step, positive_integer
+from ..method import Memory, Start, Step, Taken, positive_integer
 from .collocation import collocation_tableau, gauss_nodes, lagrange, radau_nodes, values_at
 from .history import History, Stages
 from .method import ImplicitRungeKutta, interpolant_rule
-from .newton_matrix import Jacobian, NewtonMatrix
-from .numbers import complex_constant, mix, stage_sum
+from .newton_matrix import NewtonMatrix
 from .stages import StageEquations
 
 
@@ -51,13 +51,10 @@ class RadauIIA(ImplicitRungeKutta):
     def estimate_order(self) -> int:
         return self.stages + 1
 
-    def for_derivatives(self, needs_slopes: bool) -> Method:
-        return _RadauForDerivatives(self.stages, needs_slopes)
-
     def estimates(
         self, equations: StageEquations[Array], matrix: NewtonMatrix, z: Array
     ) -> tuple[Array, ...]:
-        """The error of the collocation polynomial where it is worst, from its defect there.
+        """Estimate the error of the collocation polynomial where it is worst, by its defect there.
 
         The usual estimate takes the defect at the start. That one vanishes with growing stiffness,
         and lets steps pass over changes that saved values and events would need.
@@ -70,10 +67,13 @@ class RadauIIA(ImplicitRungeKutta):
         return ((matrix.damped(equations.h * slope - rise) * complex_constant(matrix.shift, z)).re,)
 
 
-class _RadauForDerivatives(RadauIIA):
-    """It remembers only its stages, since reverse mode keeps the memory of many steps."""
+class RadauForDerivatives(RadauIIA):
+    """The Radau method of a run for derivatives, which can replay a step from its stages.
 
-    needs_slopes: bool = eqx.field(static=True)
+    It remembers no factors, since reverse mode keeps the memory of many steps.
+    """
+
+    needs_slopes: bool = eqx.field(static=True)  # from the interpolant, as accurate as its values
 
     def __init__(self, stages: int, needs_slopes: bool) -> None:
         super().__init__(stages)
@@ -89,40 +89,24 @@ class _RadauForDerivatives(RadauIIA):
     def to_repeat(self, memory: Memory) -> Memory:
         return History(memory.last, None, is_solved=True)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, memory, scale = start
         if memory is None or not memory.is_solved:
-            return super().step(field, t, y, tau, memory, scale)
+            return super().step(field, start, tau)
         z = jnp.where(tau == 0, 0, memory.last.z)
         middle = y + stage_sum(values_at(self.tableau, np.array([0.5]))[0], z)
-        jacobian = Jacobian.at(*lax.stop_gradient((field, t + tau / 2, middle)))
-        matrix = NewtonMatrix.of(self.tableau, field, jacobian, lax.stop_gradient(tau))
+        jacobian = Field.jacobian(*lax.stop_gradient((field, t + tau / 2, middle)))
+        matrix = NewtonMatrix.of(self.tableau, jacobian, lax.stop_gradient(tau))
         z = StageEquations(self.tableau, field, t, y, tau).with_derivatives(matrix, z, scale)
         stages = Stages(z, tau, memory.last.rate)
         return Step(y + z[-1], (), History(stages, None, is_solved=True))
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
-        """The step's own polynomial, whose error is what the estimate measures."""
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        """Return the step's own polynomial, whose error is what the estimate measures."""
         if self.needs_slopes or self.stages == 1:
-            return super().interpolant(field, t, y, tau, y_next, scale, order, memory)
-        return Interpolant(t, tau, y, y_next, mix(interpolant_rule(self.stages)[1], memory.last.z))
+            return super().interpolant(field, step, order)
+        terms = mix(interpolant_rule(self.stages)[1], step.memory.last.z)
+        return Interpolant(step.t, step.tau, step.y, step.y_next, terms)
 
     def interpolant_terms(self, order: int) -> int:
         return self.stages + 1 if self.needs_slopes else max(self.stages - 1, 1)

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from ..._tracing.field import Field
+from ..._linalg.numbers import constant, mix
 from ..._types import FlatState, Time
 from ..ends import across_kinks
+from ..field import Field
 from ..interpolant import Interpolant
-from ..method import Memory, Method, Step
+from ..method import Method, Start, Step, Taken
 from ..tableau import Tableau
 from .collocation import collocation_tableau, radau_nodes, values_at
 from .history import History, Stages
-from .newton_matrix import Jacobian, NewtonMatrix
-from .numbers import constant, mix
+from .newton_matrix import NewtonMatrix
 from .stages import StageEquations
 
 
 class ImplicitRungeKutta(Method):
-    """Any implicit tableau."""
+    """The method of any implicit tableau."""
 
     tableau: Tableau = eqx.field(static=True, repr=False)
     order: int = eqx.field(static=True)
@@ -44,15 +44,8 @@ class ImplicitRungeKutta(Method):
     def start(self, field: Field, t: Time, y: FlatState) -> History[Array]:
         return History.empty(self.tableau, field, t, y, t)
 
-    def step(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        memory: Memory = None,
-        scale: FlatState | None = None,
-    ) -> Step:
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, memory, scale = start
         history = memory or History(Stages.none(self.tableau, y, tau), None)
         matrix = history.newton_matrix(self.tableau, field, t, y, tau)
         equations = StageEquations(self.tableau, field, t, y, tau)
@@ -70,30 +63,21 @@ class ImplicitRungeKutta(Method):
     def estimates(
         self, equations: StageEquations[Array], matrix: NewtonMatrix, z: Array
     ) -> tuple[Array, ...]:
-        """Those of an embedded pair. A sum of slopes is unbounded when stiff, and so is damped."""
+        """Return the embedded estimates. A sum of slopes is unbounded when stiff, so is damped."""
         sums = [equations.weighted(weights, z) for weights in self.tableau.errors]
         return tuple(x if rest is None else x + matrix.damped(rest).re for x, rest in sums)
 
-    def interpolant(
-        self,
-        field: Field,
-        t: Time,
-        y: FlatState,
-        tau: Time,
-        y_next: FlatState,
-        scale: FlatState | None,
-        order: int,
-        memory: Memory = None,
-    ) -> Interpolant:
-        """A Radau collocation polynomial with as many stages as the step has order.
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        """Solve for a Radau collocation polynomial with as many stages as the step has order.
 
         The step's own polynomial has only the stage order, and slopes mislead on a stiff problem.
         """
+        t, y, tau, y_next, memory, scale = step
         tableau, to_terms = interpolant_rule(self.interpolant_terms(order) + 1)
         chord = y_next - y
         field_here, middle, length = lax.stop_gradient((field, (t + tau / 2, y + chord / 2), tau))
-        jacobian = (memory and memory.jacobian) or Jacobian.at(field_here, *middle)
-        matrix = NewtonMatrix.of(tableau, field_here, jacobian, length)
+        jacobian = (memory and memory.jacobian) or field_here.jacobian(*middle)
+        matrix = NewtonMatrix.of(tableau, jacobian, length)
         guess = chord * constant(tableau.c[:, None, None], y)
         z, converged, _ = StageEquations(tableau, field, t, y, tau).solve(
             matrix, guess, scale, must_converge(memory, scale), settles=scale is not None
@@ -106,17 +90,19 @@ class ImplicitRungeKutta(Method):
 
 
 def must_converge(memory: History | None, scale: FlatState | None) -> bool:
-    """A fixed step cannot be cut, and a run for derivatives may have to repeat given steps."""
+    """Tell whether Newton's iteration must not give up, because the step cannot be shortened.
+
+    That is so for a fixed step, and in a run for derivatives, which may repeat given steps.
+    """
     return memory is None or scale is None
 
 
 @functools.cache
 def interpolant_rule(stages: int) -> tuple[Tableau, np.ndarray]:
-    """The Radau tableau, and the matrix from its increments to the terms of an `Interpolant`."""
+    """Return a Radau tableau, and the matrix from its increments to an interpolant's terms."""
     tableau = collocation_tableau(radau_nodes(stages))
     x = chebyshev.chebpts1(stages - 1)
     s = (x[:, None] + 1) / 2
     above_chord = values_at(tableau, s[:, 0]) - s * np.eye(stages)[-1]
-    return tableau, np.linalg.solve(
-        chebyshev.chebvander(x, stages - 2), above_chord / (s * (1 - s))
-    )
+    basis = chebyshev.chebvander(x, stages - 2)
+    return tableau, np.linalg.solve(basis, above_chord / (s * (1 - s)))

@@ -8,16 +8,15 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg.dense import Dense
+from ..._linalg.numbers import RealOrPair, magnitude, zeros_like
 from ..._tracing.lanes import largest, select
 from ..._types import FlatState, Mask
-from .linear import solve_linearised
-from .numbers import RealOrPair, magnitude, shape_of, zeros_like
 
 Map = Callable[[RealOrPair], RealOrPair]
 
 # The error left by the iteration, in tolerances. It adds up over steps, and the estimates see it.
 _TARGET = 0.01
-_MAX_FULL_SIZE = 3000  # unknowns in all stages together; the full method needs their square
 
 
 class Patience(NamedTuple):
@@ -59,22 +58,21 @@ def find_root(
     guess: RealOrPair,
     accuracy: Accuracy,
     insist: bool,
-    has_last_resort: bool = True,
+    last_resort: Dense | None,
 ) -> Root[RealOrPair]:
-    """By the simplified method, with `solve` standing for the inverse of the derivative.
+    """Find a root by the simplified method, where `solve` stands for the derivative's inverse.
 
-    If we `insist`, the lanes where that fails start again from zero with the full method, which
-    is dense. A sparse system does without that last resort wherever it can shorten the step.
+    If we `insist`, it iterates for longer. With a `last_resort` as the linear solver, the lanes
+    that still fail then start again from zero, by the full method.
     """
     wanted = jnp.isfinite((accuracy.offset + magnitude(guess).sum(axis=0)).sum(axis=0))
     patience = _PATIENT if insist or accuracy.settles else _HASTY
     root = _iterate(lambda z: solve(residual(z)), guess, accuracy, patience, wanted)
-    stages, size, _ = shape_of(guess)
-    if not (insist and has_last_resort) or stages * size > _MAX_FULL_SIZE:
+    if not insist or last_resort is None:
         return root
 
     def full_correction(z: RealOrPair) -> RealOrPair:
-        return solve_linearised(residual, z, residual(z))
+        return last_resort.solve_linearised(residual, z, residual(z))
 
     failed = wanted & ~root.converged
     again = _iterate(full_correction, zeros_like(guess), accuracy, _LAST_RESORT, failed)
@@ -112,9 +110,8 @@ def _iterate(
             converged = is_inside & (converged | (finite & stalled & (size <= 1 / _TARGET)))
         going = old.going & finite & ~converged & (setbacks < patience.setbacks)
         new = Root(z, converged, jnp.where(count == 2, rate, old.root.rate))
-        return _Progress(
-            select(old.going, new, old.root), going, last_change, size, setbacks, count
-        )
+        root = select(old.going, new, old.root)
+        return _Progress(root, going, last_change, size, setbacks, count)
 
     def is_unfinished(progress: _Progress) -> Array:
         return jnp.any(progress.going) & (progress.iteration < patience.iterations)
@@ -128,6 +125,6 @@ def _iterate(
 
 
 def _is_noise(moved: Array, value: Array) -> Array:
-    """Whether round-off in the field can explain corrections that have stopped shrinking."""
+    """Tell whether round-off in the field can explain corrections that have stopped shrinking."""
     eps = float(jnp.finfo(value.dtype).eps)
     return jnp.all(moved <= eps ** (2 / 3) * value + 16 * eps * largest(value), axis=0)

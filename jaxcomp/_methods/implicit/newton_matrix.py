@@ -7,7 +7,7 @@ basis of eigenvectors, as in a DIRK method, Λ is triangular and the systems are
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._linalg.jacobian import Factors, Jacobian
+from ..._linalg.numbers import RealOrPair, complex_mix, part
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import lift
-from ..._tracing.field import Field
-from ..._types import Mask
 from ..tableau import Tableau
-from . import linear, sparse_lu
-from .numbers import RealOrPair, complex_constant, complex_mix, part
-from .structure import structure_of
-
-Factors: TypeAlias = Pair | linear.LU | sparse_lu.SparseLU
 
 _MAX_CONDITION = 1e4  # of the eigenvectors; it multiplies the round-off in each correction
 
@@ -36,25 +31,6 @@ class Splitting(NamedTuple):
     triangle: np.ndarray | None = None  # a lower triangular Λ, unless it is diagonal
 
 
-class Jacobian(NamedTuple):
-    values: Array  # dense by columns, or by the slots of the field's plan
-    is_true: Mask  # no entry had to be left out
-
-    @classmethod
-    def blank(cls, field: Field, y: Array) -> Jacobian:
-        structure, (size, lanes) = structure_of(field), y.shape
-        shape = (size, size) if structure is None else structure.places.shape
-        return cls(jnp.zeros((*shape, lanes), y.dtype), jnp.zeros(lanes, bool))
-
-    @classmethod
-    def at(cls, field: Field, t: Array, y: Array) -> Jacobian:
-        slope, structure = functools.partial(field.for_derivatives(), t), structure_of(field)
-        values = linear.jacobian(slope, y)[0] if structure is None else structure.jacobian(slope, y)
-        # An infinite slope, as of a root at zero, would make every correction vanish.
-        is_finite = jnp.isfinite(values)
-        return cls(jnp.where(is_finite, values, 0), jnp.all(is_finite, range(values.ndim - 1)))
-
-
 class NewtonMatrix(eqx.Module):
     tableau: Tableau = eqx.field(static=True)
     h: Array | Pair
@@ -62,29 +38,17 @@ class NewtonMatrix(eqx.Module):
     jacobian: Jacobian
 
     @classmethod
-    def of(
-        cls, tableau: Tableau, field: Field, jacobian: Jacobian, h: Array | Pair
-    ) -> NewtonMatrix:
-        """For a real or complex step h. The Jacobian is real in either case."""
-        values, structure = jacobian.values, structure_of(field)
+    def of(cls, tableau: Tableau, jacobian: Jacobian, h: Array | Pair) -> NewtonMatrix:
+        """Factorise the matrix for a real or complex step h. The Jacobian is real in both cases."""
         shifts = _split(tableau, not isinstance(h, Pair)).shifts
-        change = complex_constant(shifts.reshape(-1, *[1] * values.ndim), values) * h * values
-        if structure is None:
-            identity = np.eye(len(values), dtype=values.dtype)[..., None]
-            return cls(tableau, h, linear.factorise(identity - change), jacobian)
-        identity = (structure.plan.rows == structure.plan.columns).astype(values.dtype)[:, None]
-        return cls(tableau, h, sparse_lu.factorise(structure.plan, identity - change), jacobian)
-
-    @property
-    def is_sparse(self) -> bool:
-        return isinstance(self.factors, sparse_lu.SparseLU)
+        return cls(tableau, h, jacobian.factors(shifts, h), jacobian)
 
     @property
     def splitting(self) -> Splitting:
         return _split(self.tableau, not isinstance(self.h, Pair))
 
     def solve(self, h: RealOrPair, residual: RealOrPair) -> RealOrPair:
-        """A and J are real, so the same factors serve the conjugate step."""
+        """Solve for the step of these factors, or for its conjugate, since A and J are real."""
         if not isinstance(h, Pair):
             return self._solve(residual).re
         assert isinstance(self.h, Pair)
@@ -94,44 +58,31 @@ class NewtonMatrix(eqx.Module):
 
     @property
     def shift(self) -> complex:
-        """The eigenvalue λ of A that is largest in size."""
+        """Return the eigenvalue λ of A that is largest in size."""
         return complex(max(self.splitting.shifts, key=abs))
 
     def damped(self, x: Array | Pair) -> Pair:
-        """(I - h λ J)⁻¹ x, which is x less its stiff components."""
+        """Return (I - h λ J)⁻¹ x, which is x less its stiff components."""
         return self._solve_one(self.shift, lift(x))
 
     def _solve(self, residual: Array | Pair) -> Pair:
         forward, back, _, triangle = self.splitting
         b = complex_mix(forward, residual)
         if triangle is None:
-            return complex_mix(back, _solved(self.factors, b))
+            return complex_mix(back, self.factors.solve(b))
         x = part(self._solve_one(triangle[0, 0], part(b, 0)), None)
         for i, row in enumerate(triangle[1:], 1):
             known = part(b, i)
             if row[:i].any():
-                earlier = self._times_jacobian(complex_mix(row[None, :i], x))
+                earlier = self.jacobian.times(complex_mix(row[None, :i], x))
                 known = known + self.h * part(earlier, 0)
             new = part(self._solve_one(row[i], known), None)
             x = jax.tree.map(lambda *xs: jnp.concatenate(xs), x, new)
         return complex_mix(back, x)
 
-    def _times_jacobian(self, x: Pair) -> Pair:
-        if isinstance(self.factors, sparse_lu.SparseLU):
-            return sparse_lu.times(self.factors.plan, self.jacobian.values, x)
-        return linear.times(self.jacobian.values[None], x)
-
     def _solve_one(self, shift: complex, b: Pair) -> Pair:
-        k = list(self.splitting.shifts).index(shift)
-        if isinstance(self.factors, sparse_lu.SparseLU):
-            return part(sparse_lu.solve(self.factors.only(k), part(b, None)), 0)
-        return part(linear.solve(part(self.factors, np.s_[k : k + 1]), part(b, None)), 0)
-
-
-def _solved(factors: Factors, b: Pair) -> Pair:
-    if isinstance(factors, sparse_lu.SparseLU):
-        return sparse_lu.solve(factors, b)
-    return linear.solve(factors, b)
+        factors = self.factors.only(list(self.splitting.shifts).index(shift))
+        return part(factors.solve(part(b, None)), 0)
 
 
 @functools.cache
@@ -151,7 +102,7 @@ def _split(tableau: Tableau, real_step: bool) -> Splitting:
 
 
 def _schur_basis(a: np.ndarray) -> np.ndarray:
-    """A unitary basis in which `a` is lower triangular."""
+    """Return a unitary basis in which `a` is lower triangular."""
     basis = np.eye(len(a), dtype=complex)
     for k in range(len(a) if np.triu(a, 1).any() else 0):
         rest = basis[:, k:]

@@ -15,30 +15,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._linalg.dense import Dense
+from ..._linalg.numbers import RealOrPair, constant, magnitude, mix, stage_sum, zeros_like
 from ..._tracing.continuation import Pair, continued
-from ..._tracing.field import Field
 from ..._tracing.lanes import select
 from ..._tracing.rewrites.switches import has_kinks
 from ..._types import FlatState, PyTree
 from ..ends import unseen_ends
+from ..field import Field
 from ..tableau import Row, Tableau
-from .linear import solve_linearised
 from .newton import Accuracy, Root, find_root
 from .newton_matrix import NewtonMatrix
-from .numbers import RealOrPair, constant, magnitude, mix, shape_of, stage_sum, zeros_like
 from .refinement import refined
-
-_MAX_DIRECT_SIZE = 64  # unknowns in all stages together; beyond this, derivatives are iterated for
 
 
 class StageEquations(eqx.Module, Generic[RealOrPair]):
-    """For one step. `t`, `y` and `h` are all real or all complex."""
+    """The equations of one step. `t`, `y` and `h` are all real or all complex."""
 
     tableau: Tableau = eqx.field(static=True)
     field: Field
     t: RealOrPair
     y: RealOrPair
     h: RealOrPair
+
+    @property
+    def full_solver(self) -> Dense | None:
+        """Return the solver for all stages as one system, unless that is too large."""
+        stepping = self.field.stepping
+        return stepping.dense if len(self.tableau.b) <= stepping.max_full_stages else None
 
     def slopes(self, z: RealOrPair) -> RealOrPair:
         field = continued(self.field) if isinstance(z, Pair) else self.field
@@ -48,21 +52,21 @@ class StageEquations(eqx.Module, Generic[RealOrPair]):
         return z - self.h * mix(np.array(self.tableau.a), self.slopes(z))
 
     def weighted(self, weights: Row, z: RealOrPair) -> tuple[RealOrPair, RealOrPair | None]:
-        """h Σ weight * slope, as what the increments give and what only the slopes can."""
+        """Return h Σ weight * slope in two parts: what the increments give, and the rest."""
         on_increments, on_slopes = _in_increments(self.tableau, weights)
         rest = self.h * stage_sum(on_slopes, self.slopes(z)) if on_slopes.any() else None
         return stage_sum(on_increments, z), rest
 
     def end(self, root: Root[RealOrPair]) -> RealOrPair:
-        """The state after the step. It is NaN where there is no root, which spares later work."""
+        """Return the state after the step, or NaN with no root, which spares later work."""
         most, rest = self.weighted(self.tableau.b, root.z)
         y = self.y + (most if rest is None else most + rest)
         return jax.tree.map(lambda x: jnp.where(root.converged, x, jnp.nan), y)
 
     def end_defects(self, matrix: NewtonMatrix, root: Root[RealOrPair]) -> list[Pair]:
-        """How far the field at an end without a stage is from what the stages suggest."""
+        """Measure how far the field at an end without a stage is from what the stages suggest."""
         defects = []
-        for x, gap, weights in unseen_ends(self.tableau) if has_kinks(self.field) else ():
+        for x, gap, weights in unseen_ends(self.tableau) if has_kinks(self.field.function) else ():
             field = continued(self.field) if isinstance(root.z, Pair) else self.field
             slope = field(self.t + self.h, self.end(root)) if x else field(self.t, self.y)
             most, rest = self.weighted(weights, root.z)
@@ -81,21 +85,17 @@ class StageEquations(eqx.Module, Generic[RealOrPair]):
         frozen, matrix, guess = lax.stop_gradient((self, matrix, guess))
         solve = functools.partial(matrix.solve, frozen.h)
         accuracy = Accuracy(magnitude(frozen.y), scale, settles)
-        root = find_root(
-            frozen.residual,
-            solve,
-            guess,
-            accuracy,
-            insist,
-            has_last_resort=scale is None or not matrix.is_sparse,
-        )
+        # A sparse system does without dense algebra wherever it can shorten the step instead.
+        can_shorten = scale is not None and self.field.stepping.sparse is not None
+        last_resort = None if can_shorten else self.full_solver
+        root = find_root(frozen.residual, solve, guess, accuracy, insist, last_resort)
         z = select(root.converged, root.z, zeros_like(guess))
         return root._replace(z=self.with_derivatives(matrix, z, None if insist else scale))
 
     def with_derivatives(
         self, matrix: NewtonMatrix, z: RealOrPair, scale: FlatState | None
     ) -> RealOrPair:
-        """A solution z. Its derivatives are good to round-off, or with a scale to the tolerance."""
+        """Give the solution z derivatives, good to round-off or with a scale to the tolerance."""
         return _as_root(self, *lax.stop_gradient((matrix, scale, z)))
 
 
@@ -106,7 +106,7 @@ def _as_root(
     scale: FlatState | None,
     z: RealOrPair,
 ) -> RealOrPair:
-    """The solution `z`, with its derivatives from the implicit function theorem."""
+    """Return the solution `z`, with its derivatives from the implicit function theorem."""
     # Reverse mode through a scan replaces this call by its body, and the derivatives of higher
     # order would be lost. Inside a checkpoint, a second copy of the rule survives.
     same = eqx.filter_custom_jvp(lambda *given: given[-1])
@@ -124,9 +124,9 @@ def _as_root_jvp(
     (equations, matrix, scale, _), z = primals, _as_root(*primals)
     _, push = eqx.filter_jvp(lambda moved: moved.residual(z), (equations,), tangents[:1])
     push = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else -dx, z, push)
-    stages, size, _ = shape_of(z)
-    if scale is None and stages * size <= _MAX_DIRECT_SIZE:
-        return z, solve_linearised(equations.residual, z, push)
+    stepping = equations.field.stepping
+    if scale is None and len(equations.tableau.b) <= stepping.max_direct_stages:
+        return z, stepping.dense.solve_linearised(equations.residual, z, push)
     h, y = lax.stop_gradient((equations.h, magnitude(equations.y)))
     solve = functools.partial(matrix.solve, h)
 
@@ -134,8 +134,9 @@ def _as_root_jvp(
         return jax.linear_transpose(solve, b)(b)[0]
 
     derivative = jax.linearize(equations.residual, z)[1]
-    forward = functools.partial(refined, solve, y, scale, False)
-    backward = functools.partial(refined, solve_transposed, y, scale, True)
+    last_resort = equations.full_solver if scale is None else None
+    forward = functools.partial(refined, solve, y, scale, last_resort, False)
+    backward = functools.partial(refined, solve_transposed, y, scale, last_resort, True)
     return z, lax.custom_linear_solve(derivative, push, forward, backward)
 
 
@@ -144,7 +145,7 @@ _as_root.def_jvp(_as_root_jvp)
 
 @functools.cache
 def _in_increments(tableau: Tableau, weights: Row) -> tuple[np.ndarray, np.ndarray]:
-    """d and r in weights = d A + r, where r is zero unless A is singular."""
+    """Return d and r in weights = d A + r, where r is zero unless A is singular."""
     a = np.array(tableau.a)
     if weights in tableau.a:
         return np.eye(len(a))[tableau.a.index(weights)], np.zeros(len(a))

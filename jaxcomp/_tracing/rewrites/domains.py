@@ -33,7 +33,8 @@ _CHEAP = ELEMENTWISE | MOVEMENT | names("cumsum iota reduce_sum")
 def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
     """Rewrite a field to bear operands that are slightly outside their domain.
 
-    Both tolerances become parameters. A field with no such operand is returned as it is.
+    Both tolerances, which have a first axis of members, become parameters. A field with no such
+    operand is returned as it is.
     """
     program, pieces = field.program, len(field.program.outputs)
     is_state = [0 < i <= pieces for i in range(len(program.inputs))]
@@ -48,7 +49,7 @@ def with_tolerant_edges(field: Function, atol: Array, rtol: Array) -> Function:
         nearby = dict(zip(edges, evaluate(operands, moved), strict=True))
         return _Tolerant(program, varying, nearby).run(program, [t, *args])
 
-    extra = [Var(x.shape[:-1], x.dtype) for x in (atol, rtol)]
+    extra = [Var(x.shape[1:], x.dtype) for x in (atol, rtol)]
     rewritten = trace(lambda *xs: tolerant(*xs[-2:], *xs[:-2]), *program.inputs, *extra)
     return dataclasses.replace(field, program=rewritten, params=(*field.params, atol, rtol))
 

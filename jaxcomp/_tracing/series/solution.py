@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from ..._types import PyTree
-from ..field import Field
+from ..field import HeldField
 from ..jaxprs import Program
 from .evaluate import on_series
 from .expansion import OfMember, expand
@@ -16,7 +16,7 @@ from .tape import Series, times
 
 
 def solution_terms(
-    field: Field, t: Array, y: Array, tau: Array, order: int, budget: int
+    field: HeldField, t: Array, y: Array, tau: Array, order: int, budget: int
 ) -> list[list[Array]]:
     """Return the terms `tau**k y⁽ᵏ⁾(t) / k!` of each piece of y, for k from 1 to `order`.
 

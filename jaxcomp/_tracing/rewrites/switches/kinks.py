@@ -5,18 +5,18 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...field import Field
+from ...field import HeldField
 from ...function import Function
 from ...jaxprs import Op
 from .finding import Switch, switches_on_state
 from .holding import outcomes
 
 
-def has_kinks(field: Field) -> bool:
-    return bool(_kinks_of(field.function))
+def has_kinks(function: Function) -> bool:
+    return bool(_kinks_of(function))
 
 
-def crosses_kink(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
+def crosses_kink(field: HeldField, t: Array, y: Array, tau: Array, y_next: Array) -> Array:
     """Return, for each lane, whether a switch on the state differs between the step's ends."""
     field, t, y, tau, y_next = lax.stop_gradient((field, t, y, tau, y_next))
     function, kinks = field.function, _kinks_of(field.function)

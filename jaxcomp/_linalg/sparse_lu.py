@@ -1,4 +1,4 @@
-"""Carry out a `Plan`, for complex matrices with one pattern.
+"""Carry out an `Elimination`, for complex matrices with one pattern.
 
 The loops go entry by entry, and work on all matrices and all lanes at once. Values have the shape
 `(count, entries, lanes)` outside, and `(entries, 2, count * lanes)` in the loops.
@@ -12,40 +12,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.continuation import Pair
-from ..._tracing.rows import take_known
-from ..._types import AnyArray
-from .elimination import Plan
+from .._tracing.continuation import Pair
+from .._tracing.rows import take_known
+from .._types import AnyArray
+from .elimination import Elimination
 
 
 class SparseLU(eqx.Module):
-    """L U D, where both triangles have a unit diagonal. Arrays are `(entries, 2, count, lanes)`."""
+    """The factors L U D, where both triangles have a unit diagonal.
 
-    plan: Plan = eqx.field(static=True)
-    triangles: Array  # in the order of `plan.substitutions`
+    Its arrays have the shape `(entries, 2, count, lanes)`.
+    """
+
+    elimination: Elimination = eqx.field(static=True)
+    triangles: Array  # in the order of `elimination.substitutions`
     inverse_diagonal: Array  # by component
 
+    @classmethod
+    def of(cls, elimination: Elimination, matrix: Pair) -> SparseLU:
+        """Factorise matrices that have a value for each slot."""
+        order, rows, columns = elimination.order, elimination.rows, elimination.columns
+        values, (count, _, lanes) = _eliminated(elimination, _packed(matrix)), matrix.re.shape
+        inverses = _inverse(take_known(values, elimination.diagonal[np.argsort(order)]))
+        lower, upper = np.split(elimination.substitutions, [np.count_nonzero(rows > columns)])
+        scaled = _times(take_known(values, upper), take_known(inverses, order[columns[upper]]))
+        both = jnp.concatenate([take_known(values, lower), scaled]), inverses
+        return cls(elimination, *(x.reshape(len(x), 2, count, lanes) for x in both))
+
     def only(self, k: int) -> SparseLU:
-        """The factors of one of the matrices."""
         return jax.tree.map(lambda x: x[:, :, k : k + 1], self)
 
+    def solve(self, b: Pair) -> Pair:
+        triangles, inverses = (lax.collapse(x, 2) for x in jax.tree.leaves(self))
+        places = np.stack([self.elimination.rows, self.elimination.columns], 1)
+        pairs = self.elimination.order[places[self.elimination.substitutions]].astype(np.uint32)
 
-def factorise(plan: Plan, matrix: Pair) -> SparseLU:
-    """`matrix` has a value for each slot."""
-    values = _eliminated(plan, _packed(matrix))
-    inverses = _inverse(take_known(values, plan.diagonal[np.argsort(plan.order)]))
-    lower, upper = np.split(plan.substitutions, [np.count_nonzero(plan.rows > plan.columns)])
-    divisors = take_known(inverses, plan.order[plan.columns[upper]])
-    scaled = _times(take_known(values, upper), divisors)
-    triangles, (count, _, lanes) = (
-        jnp.concatenate([take_known(values, lower), scaled]),
-        matrix.re.shape,
-    )
-    return SparseLU(plan, *(x.reshape(len(x), 2, count, lanes) for x in (triangles, inverses)))
+        def forward(_: object, b: Array) -> Array:
+            return _times(inverses, _substituted(b, triangles, pairs, reverse=False))
+
+        def backward(_: object, b: Array) -> Array:
+            scaled = _times(_conjugate(inverses), b)
+            return _substituted(scaled, _conjugate(triangles), pairs[:, ::-1], reverse=True)
+
+        # JAX needs the matrix itself only to differentiate by it, and the factors are constant.
+        x = lax.custom_linear_solve(lambda x: x, _packed(b), forward, backward)
+        return _unpacked(x, len(b.re))
 
 
-def _eliminated(plan: Plan, values: Array) -> Array:
-    entries, targets = (x.astype(np.uint32) for x in plan.updates)
+def _eliminated(elimination: Elimination, values: Array) -> Array:
+    entries, targets = (x.astype(np.uint32) for x in elimination.updates)
 
     def eliminate(values: Array, entry: Array) -> tuple[Array, None]:
         slot, pivot, start, end = entry
@@ -63,31 +78,8 @@ def _eliminated(plan: Plan, values: Array) -> Array:
     return lax.scan(eliminate, values, jnp.asarray(entries))[0]
 
 
-def solve(factors: SparseLU, b: Pair) -> Pair:
-    plan, slots = factors.plan, factors.plan.substitutions
-    triangles, inverses = (lax.collapse(x, 2) for x in jax.tree.leaves(factors))
-    pairs = plan.order[np.stack([plan.rows[slots], plan.columns[slots]], 1)].astype(np.uint32)
-
-    def forward(_: object, b: Array) -> Array:
-        return _times(inverses, _substituted(b, triangles, pairs, reverse=False))
-
-    def backward(_: object, b: Array) -> Array:
-        scaled = _times(_conjugate(inverses), b)
-        return _substituted(scaled, _conjugate(triangles), pairs[:, ::-1], reverse=True)
-
-    # JAX needs the matrix itself only to differentiate by it, and the factors are constant.
-    x = lax.custom_linear_solve(lambda x: x, _packed(b), forward, backward)
-    return _unpacked(x, len(b.re))
-
-
-def times(plan: Plan, matrix: Array, x: Pair) -> Pair:
-    """For a real matrix `(slots, lanes)`."""
-    rows, columns = plan.order[plan.rows], plan.order[plan.columns]
-    return jax.tree.map(lambda v: jnp.zeros_like(v).at[:, rows].add(matrix * v[:, columns]), x)
-
-
 def _substituted(b: Array, entries: Array, pairs: np.ndarray, reverse: bool) -> Array:
-    """For each pair in turn, take a multiple of the second component from the first."""
+    """Subtract a multiple of each pair's second component from its first, pair by pair."""
 
     def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         (target, source), entry = row
@@ -103,7 +95,7 @@ def _subtract(values: Array, target: Array, amount: Array) -> Array:
 
 
 def _times(a: Array, b: Array) -> Array:
-    """A complex product as whole-array arithmetic, which XLA makes one vector loop of."""
+    """Multiply complex numbers by whole-array arithmetic, which XLA makes one vector loop of."""
     return a[:, :1] * b + np.array([[[-1], [1]]], b.dtype) * a[:, 1:] * lax.rev(b, [1])
 
 

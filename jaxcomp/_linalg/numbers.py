@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..._tracing.continuation import Pair
-from ..._tracing.lanes import Tree
+from .._tracing.continuation import Pair
+from .._tracing.lanes import Tree
 
 RealOrPair = TypeVar("RealOrPair", Array, Pair)  # real throughout, or complex throughout
 Index: TypeAlias = int | slice | None | tuple[int | slice | None, ...]
@@ -37,12 +37,12 @@ def zeros_like(x: RealOrPair) -> RealOrPair:
 
 
 def magnitude(x: Array | Pair) -> Array:
-    """The modulus, to within a factor of √2."""
+    """Return the modulus, to within a factor of √2."""
     return functools.reduce(jnp.maximum, map(jnp.abs, jax.tree.leaves(x)))
 
 
 def constant(values: ArrayLike, like: Array | Pair) -> np.ndarray:
-    """Real NumPy values in the precision of `like`."""
+    """Return real NumPy values in the precision of `like`."""
     return np.asarray(values, jax.tree.leaves(like)[0].dtype)
 
 
@@ -57,7 +57,7 @@ def mix(matrix: np.ndarray, stages: RealOrPair) -> RealOrPair:
 
 
 def complex_mix(matrix: np.ndarray, stages: Array | Pair) -> Pair:
-    """The same for a complex matrix."""
+    """Apply a complex matrix along the first axis."""
     terms = [x * complex_constant(column, x) for x, column in _with_columns(stages, matrix)]
     return functools.reduce(operator.add, terms)
 

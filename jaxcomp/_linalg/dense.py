@@ -7,6 +7,7 @@ in one native kernel. Large ones go to LAPACK. JAX can differentiate and transpo
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,20 +17,69 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.continuation import Pair
-from ..._tracing.lanes import select
+from .._tracing.continuation import Pair
+from .._tracing.lanes import select
 from .numbers import RealOrPair, magnitude, part, reshape, shape_of, zeros_like
 
-_MAX_INVERTED_ROWS = 48  # in all the matrices of a lane together
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """The solver for full matrices."""
+
+    max_inverted_rows: int  # in all the matrices of a lane together; more go to LAPACK
+
+    def identity(self, size: int) -> np.ndarray:
+        return np.eye(size, dtype=bool)
+
+    def jacobian(self, fn: Callable[[Array], Array], y: Array) -> Array:
+        return _jacobian(fn, y)[0]
+
+    def times(self, matrix: Array, x: Pair) -> Pair:
+        return _times(matrix[None], x)
+
+    def factorise(self, matrix: RealOrPair) -> Inverse | LU:
+        count, size, _, _ = shape_of(matrix)
+        if 0 < count * size <= self.max_inverted_rows:
+            return Inverse(_inverse(matrix))
+        triangles, _, permutation = lax.linalg.lu(jnp.swapaxes(_native(matrix), 1, 3))
+        return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
+
+    def solve_linearised(
+        self, fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair, b: RealOrPair
+    ) -> RealOrPair:
+        """Solve the linear system whose matrix is the whole derivative of `fn` at x."""
+        matrix: RealOrPair = _jacobian(fn, x)
+        column = reshape(b, (1, *shape_of(matrix)[2:]))
+        return reshape(self.factorise(matrix).solve(column), shape_of(b))
+
+
+class Inverse(NamedTuple):
+    matrix: Array | Pair
+
+    def only(self, k: int) -> Inverse:
+        return part(self, np.s_[k : k + 1])
+
+    def solve(self, b: RealOrPair) -> RealOrPair:
+        return _times(self.matrix, b)
 
 
 class LU(NamedTuple):
     triangles: Array
     permutation: Array
 
+    def only(self, k: int) -> LU:
+        return part(self, np.s_[k : k + 1])
 
-def jacobian(fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair) -> RealOrPair:
-    """The matrix `(1, n, n, lanes)` of an analytic function of `(..., lanes)`, with n in all."""
+    def solve(self, b: RealOrPair) -> RealOrPair:
+        solve = functools.partial(lax.linalg.triangular_solve, jnp.swapaxes(self.triangles, 1, 3))
+        x = jnp.swapaxes(_take(_native(b), self.permutation, 1), 1, 2)[..., None]
+        x = solve(solve(x, left_side=True, lower=True, unit_diagonal=True), left_side=True)
+        x = jnp.swapaxes(x[..., 0], 1, 2)
+        return Pair(x.real, x.imag) if isinstance(b, Pair) else x
+
+
+def _jacobian(fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair) -> RealOrPair:
+    """Return the matrix `(1, n, n, lanes)` of an analytic function of n numbers in each lane."""
     *shape, lanes = shape_of(x)
     size, dtype = int(np.prod(shape)), magnitude(x).dtype
 
@@ -40,35 +90,9 @@ def jacobian(fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair) -> RealOrPai
     return reshape(jax.vmap(column)(jnp.eye(size, dtype=dtype)), (1, size, size, lanes))
 
 
-def solve_linearised(
-    fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair, b: RealOrPair
-) -> RealOrPair:
-    """Solve with the whole derivative of `fn` at x."""
-    matrix: RealOrPair = jacobian(fn, x)
-    return reshape(solve(factorise(matrix), reshape(b, (1, *shape_of(matrix)[2:]))), shape_of(b))
-
-
-def times(matrix: Array | Pair, x: RealOrPair) -> RealOrPair:
+def _times(matrix: Array | Pair, x: RealOrPair) -> RealOrPair:
     terms = matrix * part(x, np.s_[:, :, None])
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1).sum(axis=0), terms)
-
-
-def factorise(matrix: RealOrPair) -> RealOrPair | LU:
-    count, size, _, _ = shape_of(matrix)
-    if 0 < count * size <= _MAX_INVERTED_ROWS:
-        return _inverse(matrix)
-    triangles, _, permutation = lax.linalg.lu(jnp.swapaxes(_native(matrix), 1, 3))
-    return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
-
-
-def solve(factors: RealOrPair | LU, b: RealOrPair) -> RealOrPair:
-    if not isinstance(factors, LU):
-        return times(factors, b)
-    triangles = jnp.swapaxes(factors.triangles, 1, 3)
-    x = jnp.swapaxes(_take(_native(b), factors.permutation, 1), 1, 2)[..., None]
-    x = lax.linalg.triangular_solve(triangles, x, left_side=True, lower=True, unit_diagonal=True)
-    x = jnp.swapaxes(lax.linalg.triangular_solve(triangles, x, left_side=True)[..., 0], 1, 2)
-    return Pair(x.real, x.imag) if isinstance(b, Pair) else x
 
 
 def _native(x: Array | Pair) -> Array:
@@ -76,7 +100,7 @@ def _native(x: Array | Pair) -> Array:
 
 
 def _inverse(matrix: RealOrPair) -> RealOrPair:
-    """Gauss-Jordan elimination in place, with partial pivoting. Rows move only at the end."""
+    """Invert by Gauss-Jordan elimination with partial pivoting. Rows move only at the end."""
     count, size, _, lanes = shape_of(matrix)
     index = lax.broadcasted_iota(jnp.int32, (count, size, lanes), 1)
 

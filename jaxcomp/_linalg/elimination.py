@@ -1,4 +1,4 @@
-"""Plan the LU factorisation of I - hλJ from the pattern of J, before any number is known.
+"""Lay out the LU factorisation of I - zJ from the pattern of J, before any number is known.
 
 The pivots are the diagonal, as in the chemistry solver KPP. Short steps make it dominant, and poor
 factors only slow Newton's iteration, which then shortens the step.
@@ -16,12 +16,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from ..._tracing.sparsity import Pattern
+from .._tracing.sparsity import Pattern
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
-    """The factors are stored by rows, in the new order. A *slot* is a place in that storage."""
+class Elimination:
+    """The order of the pivots, and where the factors have entries.
+
+    The factors are stored by rows, in the new order. A *slot* is a place in that storage.
+    """
 
     order: np.ndarray  # the component that each row stands for
     rows: np.ndarray  # of each slot
@@ -41,19 +44,16 @@ class Plan:
 
     @functools.cached_property
     def substitutions(self) -> np.ndarray:
-        """The slots off the diagonal, in the order in which a solve uses them."""
-        (lower,), (upper,) = (
-            np.nonzero(self.rows > self.columns),
-            np.nonzero(self.rows < self.columns),
-        )
+        """List the slots off the diagonal, in the order in which a solve uses them."""
+        lower, upper = map(np.flatnonzero, (self.rows > self.columns, self.rows < self.columns))
         return np.r_[lower, upper[::-1]]
 
     @functools.cached_property
     def updates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry of L multiplies the part of a row of U that follows its pivot.
+        """List the products of the elimination, in which an entry of L multiplies a row of U.
 
-        Returns for each such entry its slot, its pivot's slot and where its products start and end;
-        and for each product the slot that it is taken from.
+        The first array has a row for each entry of L: its slot, its pivot's slot, and where its
+        products start and end. The second has the slot from which each product is subtracted.
         """
         (lower,) = np.nonzero(self.rows > self.columns)
         pivots = self.diagonal[self.columns[lower]]
@@ -64,12 +64,15 @@ class Plan:
         return np.stack([lower, pivots, ends - counts, ends], axis=1), targets
 
 
-def plan_for(pattern: Pattern, max_updates: int) -> Plan | None:
-    """By whichever order needs less work: a narrow band, or minimum degree."""
+def elimination_of(pattern: Pattern, max_updates: int) -> Elimination | None:
+    """Order for a narrow band or by minimum degree, whichever needs fewer updates.
+
+    Return None if both need more than `max_updates`.
+    """
     best = None
     for order in _orders(pattern):
-        plan = _with_fill(pattern, order, max_updates if best is None else best.num_updates - 1)
-        best = plan or best
+        found = _with_fill(pattern, order, max_updates if best is None else best.num_updates - 1)
+        best = found or best
     return best
 
 
@@ -82,7 +85,7 @@ def _orders(pattern: Pattern) -> Iterator[np.ndarray]:
     yield reverse_cuthill_mckee(graph, symmetric_mode=True)
 
 
-def _with_fill(pattern: Pattern, order: np.ndarray, max_updates: int) -> Plan | None:
+def _with_fill(pattern: Pattern, order: np.ndarray, max_updates: int) -> Elimination | None:
     ordered, num_updates = pattern[order][:, order], 0
     rows: list[list[int]] = []
     uppers: list[set[int]] = []
@@ -101,24 +104,4 @@ def _with_fill(pattern: Pattern, order: np.ndarray, max_updates: int) -> Plan | 
         rows.append(sorted(row))
         uppers.append({k for k in row if k > i})
     row_numbers = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-    return Plan(order, row_numbers, np.concatenate(rows), num_updates)
-
-
-def colours_of(pattern: Pattern) -> np.ndarray:
-    """Columns of one colour share no row, so that one derivative gives them all.
-
-    By the greedy method of Curtis, Powell and Reid (1974), fullest columns first.
-    """
-    by_column = pattern.tocsc()
-    taken = [0] * pattern.shape[0]  # in each row, as bits
-    colours = np.zeros(pattern.shape[1], int)
-    for column in np.argsort(-np.diff(by_column.indptr), kind="stable"):
-        rows = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]].tolist()
-        used = 0
-        for row in rows:
-            used |= taken[row]
-        lowest_free = ~used & (used + 1)
-        colours[column] = lowest_free.bit_length() - 1
-        for row in rows:
-            taken[row] |= lowest_free
-    return colours
+    return Elimination(order, row_numbers, np.concatenate(rows), num_updates)

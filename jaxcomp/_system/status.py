@@ -2,7 +2,9 @@
 
 import enum
 
+# Two more values of a status, which no user sees.
 RUNNING = -1
+TURNED_STIFF = 100  # an explicit solve has stopped, for a stiff method to take over
 
 
 class Status(enum.IntEnum):

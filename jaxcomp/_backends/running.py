@@ -1,0 +1,55 @@
+"""Run a task for all its members, by the back end that its plan names.
+
+A back end is a function of the task that returns `result_shapes(task)`. It is traced when a solve
+is lowered, is never differentiated, and holds no numerics of its own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+from jax import lax
+
+from .._derivatives.tasks import Task
+from .._plan.backends import layouts_for
+from .._plan.plan import Backend
+from .._types import PyTree
+from .blocks import run_in_blocks, run_rewritten
+from .cpu.tuning import tuned_for_cpu
+from .fused import Untranslatable, run_fused
+from .shapes import count_members, zero_results
+from .unstacking import in_rows
+
+
+def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
+    """Complete the plan for that platform, and run the task."""
+    members, overrides = count_members(task), task.plan.overrides
+    if overrides.backend == "fused" and is_exported:
+        raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
+    if not members:
+        return zero_results(task)
+    *preferred, last = layouts_for(task.system.field, members, overrides, platform, is_exported)
+    task = task.rewritten()
+    for layout in preferred:
+        with contextlib.suppress(Untranslatable):
+            return BACKENDS[layout.backend](task.planned(layout))
+    return BACKENDS[last.backend](task.planned(last))
+
+
+def _unstacked(task: Task) -> PyTree:
+    return run_rewritten(_unfolded(task), functools.partial(in_rows, task.plan.layout.lanes))
+
+
+def _unfolded(task: Task) -> Task:
+    """Hide y0 from XLA, which would spend seconds on folding a constant for every lane in turn."""
+    return task.replace(system=task.system.replace(y0=lax.optimization_barrier(task.system.y0)))
+
+
+BACKENDS: dict[Backend, Callable[[Task], PyTree]] = {
+    Backend.TUNED_CPU: lambda task: run_rewritten(task, tuned_for_cpu),
+    Backend.XLA: lambda task: run_in_blocks(_unfolded(task)),
+    Backend.UNSTACKED: _unstacked,
+    Backend.FUSED: run_fused,
+}

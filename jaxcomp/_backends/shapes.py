@@ -1,0 +1,36 @@
+"""The shapes of a task's results. Each array has members first, or one row if they share it."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from .._derivatives.tasks import Task
+from .._loop.saving import FlatSolution, Trajectory, empty_stores
+from .._system.system import System
+from .._types import PyTree
+
+
+def count_members(tree: PyTree) -> int:
+    return max((len(x) for x in jax.tree.leaves(tree)), key=lambda count: count != 1)
+
+
+def result_shapes(task: Task) -> PyTree:
+    """Find the shapes without tracing a step."""
+    members = count_members(task)
+    if task.pulled:
+        return task.system.parameters(task.pulled)
+
+    def blank(system: System) -> FlatSolution | Trajectory:
+        system = jax.tree.map(lambda x: jnp.moveaxis(x[:1], 0, -1), system)
+        stores, t, y, count = empty_stores(system, task.plan), system.t0, system.y0, system.status
+        trajectory = Trajectory(t, y, y, stores.ys, stores.logs)
+        rest = count, count, count, (count,) * len(system.events), *stores[-3:]
+        return trajectory if task.directions else FlatSolution(trajectory, *rest)
+
+    shapes = jax.eval_shape(blank, task.system)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((members, *x.shape[:-1]), x.dtype), shapes)
+
+
+def zero_results(task: Task) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result_shapes(task))

@@ -1,0 +1,55 @@
+"""The Jacobian J of a field, dense or sparse, and the factors of I - zJ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tracing.continuation import Pair
+from .._types import FlatState, Mask
+from .dense import LU, Dense, Inverse
+from .numbers import complex_constant
+from .sparse import Sparse
+from .sparse_lu import SparseLU
+
+# Each solver has `identity`, `jacobian`, `times` and `factorise`, for values in its own storage.
+LinearSolver: TypeAlias = Dense | Sparse
+# These factorise several matrices together. Each has `solve(b)`, and `only(k)` for one matrix.
+Factors: TypeAlias = Inverse | LU | SparseLU
+
+
+class Jacobian(eqx.Module):
+    solver: LinearSolver = eqx.field(static=True)
+    values: Array
+    is_true: Mask  # no entry had to be left out
+
+    @classmethod
+    def blank(cls, solver: LinearSolver, y: FlatState) -> Jacobian:
+        shape, lanes = solver.identity(len(y)).shape, y.shape[-1]
+        return cls(solver, jnp.zeros((*shape, lanes), y.dtype), jnp.zeros(lanes, bool))
+
+    @classmethod
+    def of(cls, solver: LinearSolver, fn: Callable[[Array], Array], y: FlatState) -> Jacobian:
+        """Differentiate `fn` at y, and leave out the entries that are not finite.
+
+        An infinite slope, as of a root at zero, would make every solution vanish.
+        """
+        values = solver.jacobian(fn, y)
+        is_finite = jnp.isfinite(values)
+        is_true = jnp.all(is_finite, range(values.ndim - 1))
+        return cls(solver, jnp.where(is_finite, values, 0), is_true)
+
+    def times(self, x: Pair) -> Pair:
+        return self.solver.times(self.values, x)
+
+    def factors(self, shifts: np.ndarray, h: Array | Pair) -> Factors:
+        """Factorise I - λhJ for each complex shift λ."""
+        values = self.values
+        identity = self.solver.identity(len(values)).astype(values.dtype)[..., None]
+        change = complex_constant(shifts.reshape(-1, *[1] * values.ndim), values) * h * values
+        return self.solver.factorise(identity - change)

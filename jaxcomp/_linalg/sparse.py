@@ -1,0 +1,80 @@
+"""Sparse Jacobians, whose pattern is known when the field is traced."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tracing.continuation import Pair
+from .._tracing.rows import take_known
+from .._tracing.sparsity import Pattern
+from .._types import FlatState
+from .elimination import Elimination
+from .sparse_lu import SparseLU
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse:
+    """The solver for one pattern. A matrix has a value for each slot of the elimination."""
+
+    elimination: Elimination
+    colours: np.ndarray  # of each component
+    places: np.ndarray  # of each slot's entry among the derivatives by colour, or -1 for fill
+
+    @classmethod
+    def of(cls, pattern: Pattern, elimination: Elimination) -> Sparse:
+        (rows, columns), rank = pattern.nonzero(), np.argsort(elimination.order)
+        colours, places = colours_of(pattern), np.full(len(elimination.rows), -1)
+        places[elimination.slots(rank[rows], rank[columns])] = colours[columns] * len(rank) + rows
+        return cls(elimination, colours, places)
+
+    @property
+    def num_colours(self) -> int:
+        return self.colours.max() + 1
+
+    def identity(self, size: int) -> np.ndarray:
+        return self.elimination.rows == self.elimination.columns
+
+    def jacobian(self, fn: Callable[[FlatState], FlatState], y: FlatState) -> Array:
+        """Differentiate `fn` once for each colour, and return its entries `(slots, lanes)`."""
+
+        def along(colour: Array) -> FlatState:
+            direction = (self.colours.astype(np.int32) == colour).astype(y.dtype)
+            return jax.jvp(fn, (y,), (jnp.broadcast_to(direction[:, None], y.shape),))[1]
+
+        slopes = jax.vmap(along)(jnp.arange(self.num_colours, dtype=jnp.int32))
+        entries = take_known(slopes.reshape(-1, y.shape[-1]), np.maximum(self.places, 0))
+        return jnp.where(self.places[:, None] < 0, 0, entries)
+
+    def times(self, matrix: Array, x: Pair) -> Pair:
+        order = self.elimination.order
+        rows, columns = order[self.elimination.rows], order[self.elimination.columns]
+        return jax.tree.map(lambda v: jnp.zeros_like(v).at[:, rows].add(matrix * v[:, columns]), x)
+
+    def factorise(self, matrix: Pair) -> SparseLU:
+        return SparseLU.of(self.elimination, matrix)
+
+
+def colours_of(pattern: Pattern) -> np.ndarray:
+    """Colour the columns so that two of one colour share no row, and one derivative gives both.
+
+    This is the greedy method of Curtis, Powell and Reid (1974), fullest columns first.
+    """
+    by_column = pattern.tocsc()
+    taken = [0] * pattern.shape[0]  # in each row, as bits
+    colours = np.zeros(pattern.shape[1], int)
+    for column in np.argsort(-np.diff(by_column.indptr), kind="stable"):
+        rows = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]].tolist()
+        used = 0
+        for row in rows:
+            used |= taken[row]
+        lowest_free = ~used & (used + 1)
+        colours[column] = lowest_free.bit_length() - 1
+        for row in rows:
+            taken[row] |= lowest_free
+    return colours

@@ -1,0 +1,42 @@
+"""The vector field as the methods see it, with the way in which they are to step it."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+
+from .._linalg.dense import Dense
+from .._linalg.jacobian import Jacobian
+from .._linalg.sparse import Sparse
+from .._tracing.field import HeldField
+from .._types import FlatState, Time
+
+
+class Stepping(NamedTuple):
+    """How a step is carried out, which changes its speed alone. `_plan/steps.py` chooses."""
+
+    # Explicit methods. Stages that are not unrolled are a loop, which compiles the field once.
+    unrolls_step: bool
+    unrolls_substeps: bool  # those of a composition or an interpolant
+    # Series. So many operations are written out, before the recurrences become a loop.
+    taylor_budget: int  # in a step of `Taylor`
+    series_budget: int  # in any other series
+    # Implicit methods.
+    dense: Dense
+    sparse: Sparse | None  # serves in its place for the Jacobian of the field
+    keeps_factors: bool  # from step to step, and not only the Jacobian
+    max_full_stages: int  # so many may be solved as one dense system, by the full Newton method
+    max_direct_stages: int  # so many get exact derivatives from that system, and not by iteration
+
+
+class Field(HeldField):
+    stepping: Stepping = eqx.field(static=True)
+
+    def jacobian(self, t: Time, y: FlatState) -> Jacobian:
+        solver = self.stepping.sparse or self.stepping.dense
+        return Jacobian.of(solver, functools.partial(self.for_derivatives(), t), y)
+
+    def blank_jacobian(self, y: FlatState) -> Jacobian:
+        return Jacobian.blank(self.stepping.sparse or self.stepping.dense, y)

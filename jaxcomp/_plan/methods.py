@@ -1,0 +1,77 @@
+"""Choose the method of a solve that names none. `hand_over.py` may change it to a stiff one."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from .._composition.auto import Alternating
+from .._composition.composed import compose
+from .._methods.implicit import RadauIIA
+from .._methods.method import Method
+from .._methods.runge_kutta import Dop853, Tsit5
+from .._tracing.continuation.evaluate import can_continue
+from .._tracing.cost import per_program, work_of, work_of_products
+from .._tracing.jaxprs import Program
+from .._tracing.primitives import TRANSCENDENTAL
+from .._tracing.rewrites.scalars import MAX_STATE
+from .backends import suits_a_thread
+
+# With a fixed `dt`, with `controller="paper"` and in `stepper`, this is taken whatever the field.
+DEFAULT_METHOD = compose(Dop853())
+STIFF_METHOD = compose(RadauIIA(3))
+_FIFTH, _EIGHTH = Tsit5(), Dop853()
+
+_MAX_SMALL_PRODUCTS = 64  # of work: a matrix of 16 by 16
+_WORK_OF_FUNCTION = 20  # one sine or exponential, as work
+_LOOSE = 1e-6  # from this tolerance up, order 5 beats order 8 on a large state
+_MAX_IN_REGISTERS = 5  # numbers in the state, for a GPU thread that holds the stages of order 8
+
+
+class Auto(Alternating):
+    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
+
+    Each member changes between the two by itself, in both directions. It needs adaptive steps.
+    """
+
+    def __init__(self) -> None:
+        self.explicit, self.stiff, self.is_stiff = DEFAULT_METHOD, STIFF_METHOD, None
+
+    def __repr__(self) -> str:
+        return "Auto()"
+
+
+def explicit_method(field: Program, rtol: np.ndarray | None, backend: str) -> Method:
+    """Choose by the first of these rules that fits. `rtol` is None if it is traced.
+
+    A table, or over 5 numbers in the fused kernel    Tsit5
+    A small, arithmetic field on a CPU                compose(Dop853)
+    Float32, or a large field at a loose tolerance    Tsit5
+    Any other                                         Dop853
+    """
+    state, is_gpu = field.inputs[1], jax.default_backend() == "gpu"
+    is_fused = backend == "fused" or (backend == "auto" and is_gpu and suits_a_thread(field))
+    # The knots of a table keep steps too short for a high order to pay.
+    if _looks_up_table(field) or (is_fused and state.size > _MAX_IN_REGISTERS):
+        return _FIFTH
+    is_network = work_of_products(field) > _MAX_SMALL_PRODUCTS
+    is_large = is_network or state.size > MAX_STATE
+    # A composed step needs twice the registers of a pair, and several times the memory traffic.
+    if not (is_large or is_fused or is_gpu) and _is_cheap_if_complex(field):
+        return DEFAULT_METHOD
+    # Networks are seldom solved tightly, so that is the guess for them.
+    is_loose = is_network if rtol is None else is_large and rtol >= _LOOSE
+    # Dop853's large coefficients amplify round-off.
+    return _FIFTH if is_loose or state.dtype == np.float32 else _EIGHTH
+
+
+@per_program
+def _looks_up_table(field: Program) -> bool:
+    return any(op.name == "searchsorted" for op in field.walk())
+
+
+@per_program
+def _is_cheap_if_complex(field: Program) -> bool:
+    """Tell whether the field is mostly arithmetic, and all of it has a complex continuation."""
+    functions = sum(op.outputs[0].size for op in field.walk() if op.name in TRANSCENDENTAL)
+    return _WORK_OF_FUNCTION * functions <= work_of(field) and all(map(can_continue, field.walk()))
