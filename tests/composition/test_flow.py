@@ -84,3 +84,15 @@ def test_an_exact_flow_does_not_outrun_what_is_saved(dense):
     ts = np.linspace(0, 10, 23)
     sol = jc.solve(lambda t, y, _: 5j * y, (0, 10), 1 + 0j, method=exact, saveat=ts, dense=dense)
     np.testing.assert_allclose(sol(ts) if dense else sol.ys, np.exp(5j * ts), atol=2e-8)
+
+
+def test_a_flow_has_the_derivatives_that_its_field_would():
+    def end(y0):  # the norm has no slope at the origin, where this starts
+        method = jc.Flow(lambda f, t, y, tau: y + tau * f(t, y), 1)
+        return jc.solve(falling, (0, 0.2), y0, method=method, dt=0.1).y.sum()
+
+    def falling(t, y, _):
+        return jnp.array([0, -1]) - jnp.linalg.norm(y) * y
+
+    # The second step starts at (0, -0.1), where the field's Jacobian is diag(-0.1, -0.2).
+    np.testing.assert_allclose(jax.grad(end)(np.zeros(2)), [0.99, 0.98])

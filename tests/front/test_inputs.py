@@ -2,6 +2,7 @@
 
 import datetime
 import inspect
+import pickle
 import subprocess
 import sys
 import warnings
@@ -131,6 +132,17 @@ def test_a_failed_solve_can_be_continued():
         ({"dt": 0}, "dt must be a positive"),
         ({"max_steps": 0}, "max_steps"),
         ({"method": "RK45"}, "method must"),
+        ({"f": 1}, "f must be a function"),
+        ({"saveat": [[0], [0, 1]]}, "saveat must be real"),
+        ({"saveat": [[0, 1]]}, "list of times"),
+        ({"save": lambda t, y, args: y}, "needs saveat"),
+        ({"stops": [np.nan]}, "stops must not hold NaN"),
+        ({"rtol": "tight"}, "rtol must be real"),
+        ({"rtol": [1e-3, 1e-4]}, "rtol must be one number"),
+        ({"controller": "pid"}, "controller must"),
+        ({"controller": "paper", "method": jc.BS3()}, "needs a composed"),
+        ({"method": jc.compose(jc.RungeKutta([[2]], [-99, 100], 1))}, "no error estimate"),
+        ({"method": jc.compose(jc.RungeKutta([[1e-3]], [1], 1))}, "no error estimate"),
     ],
 )
 def test_bad_input_is_refused(changes, message):
@@ -247,3 +259,27 @@ def test_options_show_in_the_signature_and_a_misspelt_one_is_named(function):
     assert "options" not in parameters
     with pytest.raises(TypeError, match="'save_at'. Did you mean 'saveat'"):
         function(lambda t, y, args: -y, (0, 1), np.ones(2), save_at=[0.5])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jc.Flow(1, 1), "needs a function"),
+        (lambda: jc.Event(1), "must be functions"),
+        (lambda: jc.RungeKutta([[0]], [1], 1, b_embedded=[1]), "differ from it"),
+        (lambda: jc.RungeKutta([[np.nan]], [1], 1), "must be finite"),
+        (lambda: jc.ensemble(decay, (0, 1), np.ones(2), 1, in_axes=("a", None)), "integers"),
+        (lambda: jc.ensemble(decay, (0, 1), np.ones(2), 1, mesh="all"), "must be a jax"),
+        (lambda: jc.solve(oscillator, (0, 1), [1, 0])(0.5), "dense=True"),
+    ],
+)
+def test_other_bad_calls_are_refused(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()
+
+
+def test_a_failure_survives_pickling():
+    with pytest.raises(jc.SolveError) as caught:
+        jc.solve(oscillator, (0, 20), [1, 0], max_steps=5.0)
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert str(copy) == str(caught.value) and copy.solution.num_steps == 5

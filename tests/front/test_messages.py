@@ -68,6 +68,13 @@ NEVER = jc.Event(lambda t, y, args: y[0] - 2)
         ({"y0": [np.nan, 0], "events": NEVER}, "event's g may also be NaN", r"\bdt"),
         ({"span": (0, np.inf), "events": NEVER, "max_steps": 5}, "no terminal event fired", "dt"),
         (EULER | {"f": square, "args": 1e3}, "smaller dt", "event"),
+        ({"max_steps": 5, "saveat": "steps"}, "every step is stored", "switch"),
+        ({"f": lambda t, y, _: jnp.sign(t - 8) * y, "max_steps": 2}, "Each switch", "stored"),
+        (EULER | {"span": (1e20, 2e20)}, "dt is too small", "toleranc"),
+        ({"events": jc.Event(at=[1], jump=lambda t, y, _: y * np.nan)}, "jump returns", r"\bdt"),
+        ({"f": square, "args": 1.0, "method": jc.RadauIIA(1), "dt": 1}, "Newton.*dt", "however"),
+        ({"y0": [np.nan, 0], "method": None, "controller": "paper"}, "never retries", r"\bdt"),
+        ({"events": jc.Event(lambda t, y, _: y[0])}, "^Stopped by an event at t = 1.57", "Failed"),
     ],
 )
 def test_advice_fits_the_options(changes, wanted, unwanted):
@@ -91,3 +98,8 @@ def test_solutions_by_different_options_have_one_structure():
     fixed = jc.solve(oscillator, (0, 9), [1, 0], **EULER)
     adaptive = jc.solve(oscillator, (0, 9), [1, 0], method=jc.BS3())
     assert jax.tree.structure(fixed) == jax.tree.structure(adaptive)
+
+
+def test_an_ensemble_that_succeeds_says_so():
+    sol = jc.ensemble(decay, (0, 1), np.ones(3), 1.0, **EULER)
+    assert sol.message == "All 3 members succeeded."

@@ -295,3 +295,30 @@ def test_a_jitted_method_with_a_static_self_is_read_afresh():
     for model.gain, model.rates["k"] in [(1.0, 1.0), (2.0, 1.0), (2.0, 1.5)]:
         sol = jc.solve(lambda t, y, args: model.slope(y), (0, 1), 1, method=jc.BS3())
         assert sol.y == pytest.approx(np.exp(-model.gain * model.rates["k"]), rel=1e-5)
+
+
+def imports_its_rate(t, y, args):
+    import os
+
+    return float(os.environ["JAXCOMP_TEST_RATE"]) + 0 * y
+
+
+def test_a_field_that_imports_is_traced_afresh(monkeypatch):
+    for rate in (2, 3):
+        monkeypatch.setenv("JAXCOMP_TEST_RATE", str(rate))
+        assert jc.solve(imports_its_rate, (0, 1), 0.0, **ONE_STEP).y == rate
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: [0.0] * 6000, lambda: dict.fromkeys(range(6000), 0.0), lambda: np.zeros(1, object)],
+    ids=["long list", "long dict", "object array"],
+)
+def test_an_edit_is_seen_in_what_is_too_large_or_opaque_to_copy(make):
+    rates = make()
+
+    def field(t, y, args):
+        return rates[0] + 0 * y
+
+    for rates[0] in (2.0, 3.0):
+        assert jc.solve(field, (0, 1), 0.0, **ONE_STEP).y == rates[0]

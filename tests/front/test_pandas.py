@@ -49,3 +49,9 @@ def test_dates_are_refused_by_name():
     for given in ({"span": days}, {"saveat": days}, {"stops": pd.date_range("2020", periods=2)}):
         with pytest.raises(TypeError, match="timedelta or datetime"):
             jc.solve(lambda t, y, a: y, **{"span": (0, 1), "y0": 1} | given)
+
+
+def test_a_missing_column_is_named():
+    with pytest.raises(AttributeError, match="'c'") as caught:
+        jc.solve(lambda t, y, p: p.c, (0, 1), 0.0, FRAME, **ONE_STEP)
+    assert "no column of numbers named 'c'" in caught.value.__notes__[-1]

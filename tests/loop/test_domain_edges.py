@@ -81,3 +81,8 @@ def test_the_field_changes_only_within_a_few_tolerances_of_the_edge(size):
     found, written = (jax.jit(lambda y, f=f: f(jnp.ones(1), y))(y) for f in (tolerant, field))
     np.testing.assert_allclose(found[:, :4], written[:, :4], rtol=1e-15)
     np.testing.assert_allclose(found[:, 4], np.pi / 2, atol=1e-7)
+
+
+def test_a_solution_that_has_come_to_rest_on_an_edge_has_no_derivative_left():
+    slope = jax.grad(lambda k: jc.solve(lambda t, y, k: k * jnp.arccos(y), (0, 5), 0.0, k).y)(1.0)
+    assert abs(slope) < 1e-6

@@ -212,3 +212,8 @@ def test_fixed_steps_are_differentiated_through_the_linear_part():
 def test_a_bad_linear_part_is_named(linear, error, cause):
     with pytest.raises(error, match=cause):
         jc.solve(linear_field, (0, 1), np.ones(3), -1.0, method=composed(linear))
+
+
+def test_an_empty_list_is_the_linear_part_of_an_empty_state():
+    sol = jc.solve(lambda t, y, _: -y, (0, 1), np.zeros(0), method=jc.ETDRK4([]), dt=0.5)
+    assert sol.success and sol.y.shape == (0,)

@@ -1,5 +1,7 @@
 """The plain call that turns out stiff."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
+from jaxcomp._plan.hand_over import handing_over
+from jaxcomp._plan.plan import Overrides
+from jaxcomp._system.status import TURNED_STIFF
+from jaxcomp._tracing.function import trace_function
+from tests.helpers.backends import recording_plans
 from tests.helpers.fields import circle, tracking
 from tests.helpers.networks import network
 from tests.helpers.reference import END_VALUES, PROBLEMS
@@ -64,3 +71,50 @@ def test_a_generated_network_needs_no_method():
     )
     np.testing.assert_allclose(sol.ys, truth.y.T, atol=1e-6)
     assert sol.num_steps < 300
+
+
+def test_the_explicit_method_has_a_last_try_where_the_stiff_one_fails():
+    def field(t, y, _):  # with no Jacobian, Newton's method needs short steps too
+        return -2e4 * jax.lax.stop_gradient(y - jnp.cos(t)) - jnp.sin(t)
+
+    with recording_plans() as plans:
+        sol = jc.solve(field, (0, 2), 1.0, rtol=1e-5, max_steps=8000)
+    assert any(plan.method.is_implicit for plan in plans) and not sol.method.is_implicit
+    assert sol.y == pytest.approx(np.cos(2), abs=1e-4)
+
+
+class Outcome(NamedTuple):
+    status: jax.Array
+    num_steps: int = 10
+
+
+STIFF, FAILED = Outcome(jnp.int32(TURNED_STIFF)), Outcome(jnp.int32(jc.Status.NEWTON_DIVERGED))
+DONE, SOME = Outcome(jnp.int32(0)), Outcome(jnp.array([0, TURNED_STIFF]))
+RADAU, EITHER = "compose(RadauIIA(3))", "Tsit5(), and compose(RadauIIA(3)) where stiff"
+
+
+@pytest.mark.parametrize(
+    ("size", "outcomes", "methods", "returned"),
+    [
+        (2, [DONE], ["Tsit5()"], 0),
+        (2, [FAILED], ["Tsit5()"], 0),
+        (2, [STIFF, DONE], ["Tsit5()", RADAU], 1),
+        (2, [STIFF._replace(num_steps=500), DONE], ["Tsit5()", EITHER], 1),
+        (2, [SOME, Outcome(jnp.array([0, 5]))], ["Tsit5()", EITHER], 1),
+        (2, [STIFF, FAILED, DONE], ["Tsit5()", RADAU, "Tsit5()"], 2),
+        (2, [STIFF, FAILED, STIFF], ["Tsit5()", RADAU, "Tsit5()"], 1),
+        (2, [STIFF, None, STIFF], ["Tsit5()", RADAU, "Tsit5()"], 2),
+        (900, [STIFF, DONE], ["Tsit5()", "Tsit5()"], 1),
+        (900, [STIFF, STIFF, DONE], ["Tsit5()", "Tsit5()", RADAU], 2),
+    ],
+)
+def test_the_order_of_the_attempts(size, outcomes, methods, returned):
+    field, _ = trace_function(lambda t, y: y.mean() - y, np.zeros(()), np.zeros(size))
+    tried, outcomes = [], [x and x._replace() for x in outcomes]
+
+    def run(method, least_steps):
+        tried.append(repr(method))
+        return outcomes[len(tried) - 1]
+
+    assert handing_over(run, run, jc.Tsit5(), field, Overrides()) is outcomes[returned]
+    assert tried == methods
