@@ -6,7 +6,7 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from . import diffusion, gradients, models, scaling, solvers, solves, spectral, stiff  # noqa: E402
+from . import algorithms, diffusion, gradients, models, scaling, solvers, solves, spectral, stiff  # noqa: E402
 from .report import describe_machine, write_table  # noqa: E402
 
 SUITES = {
@@ -22,6 +22,8 @@ SUITES = {
     "neural": gradients.neural,
     "driven": gradients.driven,
     "stiff-gradients": models.gradients,
+    "algorithms": algorithms.algorithms,
+    "special-cases": algorithms.special_cases,
     "memory": gradients.memory,
     "members": scaling.members,
     "sizes": scaling.sizes,

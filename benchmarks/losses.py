@@ -54,6 +54,17 @@ def neural():
     return {"batch as one state": (one_state, weights), "batch under vmap": (members, weights)}
 
 
+def neural_by_start():
+    """The same members, by their first states and not by the weights."""
+    (network, weights), y0 = _network(8, 8), jax.random.normal(jax.random.key(1), (256, 8))
+
+    def loss(solve, y0, tol):
+        ends = jax.vmap(lambda y: solve(lambda t, y, w: network(w)(y), 2.0, y, weights, tol))(y0)
+        return jnp.mean(ends**2)
+
+    return {"network by its start": (loss, y0)}
+
+
 def normalising_flow():
     """The likelihood of 256 points in the plane, with the exact divergence."""
     (network, weights), points = _network(3, 2), jax.random.normal(jax.random.key(1), (256, 2))
