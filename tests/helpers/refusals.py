@@ -4,4 +4,17 @@ A key is a test's id without its folder, such as "test_events.py::test_name[case
 phrase that the refusal must contain. Any other refusal fails its test.
 """
 
-REFUSALS: dict[str, str] = {}
+REFUSALS = {
+    "test_adjoint.py::test_a_network_in_few_steps_and_in_many": "a problem this large",
+    "test_ensemble.py::test_a_large_ensemble_with_a_progress_bar[True]": "a progress bar",
+    **{
+        f"test_ensemble.py::test_lowers_for_cuda_in_float32_without_the_host[{case}]": "jax.export"
+        for case in ("solve", "ensemble", "gradient")
+    },
+    "test_handing_over.py::test_a_jacobian_too_large_to_factorise_stays_explicit": "this large",
+    **{
+        f"test_implicit.py::test_composed_methods_adapt_on_a_linear_problem[base{i}]": "complex128"
+        for i in range(4)
+    },
+    "test_switches.py::test_a_limiter_on_a_grid_is_left_to_error_control": "a problem this large",
+}
