@@ -76,7 +76,7 @@ def _refined(
 ) -> Request:
     end, steps, method = first.trajectory.t, first.num_steps, request.method
     most = _MORE_STEPS[0] * jnp.minimum(steps, 2**24) + _MORE_STEPS[1]
-    request = dataclasses.replace(
+    second = dataclasses.replace(
         request,
         t1=jnp.where(_has_failed(first), end, jnp.asarray(request.t1, end.dtype)),
         method=dataclasses.replace(method, guard=True) if isinstance(method, Composed) else method,
@@ -91,14 +91,10 @@ def _refined(
     half_mean = jnp.abs(end - system.t0) / (2 * jnp.maximum(steps, 1))
     half_mean = jnp.where(half_mean > 0, half_mean, 1)  # a solve that went nowhere takes any step
     if request.dt is not None:
-        return dataclasses.replace(request, dt=half_mean)
+        return dataclasses.replace(second, dt=half_mean)
     rtol, factor = _tighter(request, system, first.trajectory.last_y, atol)
-    return dataclasses.replace(
-        request,
-        rtol=rtol * factor,
-        atol=jax.tree.map(lambda x: x * factor, request.atol),
-        dt_max=half_mean,
-    )
+    tighter_atol = jax.tree.map(lambda x: x * factor, request.atol)
+    return dataclasses.replace(second, rtol=rtol * factor, atol=tighter_atol, dt_max=half_mean)
 
 
 def _tighter(request: Request, system: System, y: FlatState, atol: Array) -> tuple[Array, Array]:

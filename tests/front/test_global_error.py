@@ -119,3 +119,9 @@ def test_it_rides_along_with_a_gradient():
     slope, (y, estimate) = jax.grad(end, has_aux=True)(1.0)
     assert slope == pytest.approx(np.cos(10), abs=1e-2)
     assert_estimates(estimate, y - exact(10))
+
+
+def test_the_estimate_ignores_rtol_as_the_controller_of_the_paper_does():
+    options = {"method": jc.compose(jc.RK4()), "controller": "paper", "global_error": True}
+    sol = jc.solve(lambda t, y, _: y * y, (0, 0.99), 1.0, rtol=1e-2, atol=1e-10, **options)
+    assert sol.global_error == pytest.approx(abs(float(sol.y) - 100), rel=0.05)
