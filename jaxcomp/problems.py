@@ -45,9 +45,8 @@ class Problem:
 
     def with_reference(self, *, throw: bool = True, **options: Unpack[Options]) -> Problem:
         """Return a copy whose `exact` is a numerical solution, by default at tolerance 1e-13."""
-        reference = self.solve(
-            throw=throw, **Options(rtol=1e-13, atol=1e-13) | options | {"dense": True}
-        )
+        tight = Options(rtol=1e-13, atol=1e-13) | options | {"dense": True}
+        reference = self.solve(throw=throw, **tight)
         return dataclasses.replace(self, exact=reference)
 
 

@@ -72,10 +72,9 @@ class Alternating(Method):
         explicit = by(self.explicit, ~is_stiff, None, y)
         implicit = by(self.stiff, is_stiff, memory, explicit.y)
         if_stiff, if_not = (jnp.float32(x.estimate_order) for x in (self.stiff, self.explicit))
-        return implicit._replace(
-            estimates=explicit.estimates + implicit.estimates,
-            estimate_order=jnp.where(is_stiff, if_stiff, if_not),
-        )
+        estimates = explicit.estimates + implicit.estimates
+        order = jnp.where(is_stiff, if_stiff, if_not)
+        return implicit._replace(estimates=estimates, estimate_order=order)
 
     def error(self, estimates: tuple[FlatState, ...]) -> FlatState:
         """Size the estimates as the explicit method does, whose own come first and may blend."""

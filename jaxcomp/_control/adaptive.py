@@ -41,9 +41,8 @@ class Adaptive(Controller):
     def start(self, t: Time, y: FlatState, slope: FlatState) -> AdaptiveState:
         length = self._first_step(y, slope) if self.dt0 is None else self.dt0
         unknown = jnp.zeros_like(t)
-        return AdaptiveState(
-            self._bounded(length, t), unknown, unknown.astype(jnp.float32), unknown
-        )
+        bounded = self._bounded(length, t)
+        return AdaptiveState(bounded, unknown, unknown.astype(jnp.float32), unknown)
 
     def _first_step(self, y: FlatState, slope: FlatState) -> Array:
         """Guess a starting step size.

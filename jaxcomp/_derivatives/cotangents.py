@@ -82,9 +82,8 @@ def _is_spoiled(pullback: Pullback, last: State) -> Array:
     used = _used(given.y)
     if system.saving.times is not None and given.ys is not None:
         rows = jnp.arange(len(given.ys))[:, None]
-        in_order = jnp.take_along_axis(
-            given.ys, system.saving.times.rows[:, None], axis=0, mode="clip"
-        )
+        places = system.saving.times.rows[:, None]
+        in_order = jnp.take_along_axis(given.ys, places, axis=0, mode="clip")
         used |= _used(in_order, (rows >= _num_saved(system, last))[:, None])
     # This run may fail where the solve did not, and then has no derivative to offer at all.
     fell_short = system.ending.status <= Status.EVENT

@@ -43,10 +43,8 @@ def by_chosen_method(
         except UnsupportedOperationError as refusal:
             refusals.append(refusal)
             if isinstance(refusal, Untranslatable):
-                note = (
-                    f"The problem is stiff, but {explicit} goes on with it. For the stiff method,"
-                )
-                warnings.warn(f"{note} {refusal}", stacklevel=2)
+                note = f"The problem is stiff, but {explicit} goes on with it."
+                warnings.warn(f"{note} For the stiff method, {refusal}", stacklevel=2)
             return None
 
     solution = handing_over(run_by, run_if_supported, explicit, field, request.overrides)

@@ -77,9 +77,8 @@ def flat_atol(atol: PyTree, layout: Layout) -> Array:
         raise ValueError(
             "atol must be a number, or have the structure and shapes of y0."
         ) from error
-    both = [
-        x * (1 + 1j) if is_complex(d) else x for x, d in zip(leaves, layout.dtypes, strict=True)
-    ]
+    typed = zip(leaves, layout.dtypes, strict=True)
+    both = [x * (1 + 1j) if is_complex(dtype) else x for x, dtype in typed]
     return layout.flatten(layout.structure.unflatten(both))
 
 

@@ -32,15 +32,8 @@ def make_call(request: Request, code: TracedCode, mapped: dict[int, Array]) -> C
         shared = {i: x for i, x in code.given.items() if not isinstance(x, jax.ShapeDtypeStruct)}
         code = dataclasses.replace(code, given=shared)
     variant, flag = code.variant, stop_flag()
-    return Call(
-        (request, code),
-        mapped,
-        flag,
-        _solve_one,
-        request.progress,
-        variant.is_cached,
-        variant.calls_host,
-    )
+    is_cached, calls_host = variant.is_cached, variant.calls_host
+    return Call((request, code), mapped, flag, _solve_one, request.progress, is_cached, calls_host)
 
 
 def _solve_one(call: Call[Solution]) -> Solution:

@@ -30,9 +30,8 @@ def unseen_ends(tableau: Tableau) -> list[tuple[int, float, Row]]:
     degree = len(set(np.round(c, 8))) - 1
     fit = np.linalg.pinv(polyvander(c, degree))
     gaps = {0: float(c.min()), 1: float(1 - c.max())}
-    return [
-        (x, gap, tuple(polyvander(x, degree)[0] @ fit)) for x, gap in gaps.items() if gap > 1e-8
-    ]
+    wide = {x: gap for x, gap in gaps.items() if gap > 1e-8}
+    return [(x, gap, tuple(polyvander(x, degree)[0] @ fit)) for x, gap in wide.items()]
 
 
 def trapezoid_defect(field: Field, t: Array, y: Array, tau: Array, y_next: Array) -> Array:

@@ -35,12 +35,8 @@ def roughened(system: System, plan: Plan, duration: Array, entries: int) -> tupl
     atol = control.tolerances.atol * jnp.minimum(rtol / precision, _MAX_LOOSENING)
     least_steps = _LEAST_STEPS_IF_LARGE if is_large else LEAST_STEPS
     longest = jnp.minimum(control.dt_max, duration / least_steps)
-    control = dataclasses.replace(
-        control,
-        tolerances=Tolerances(rtol, atol),
-        dt0=longest if is_large else None,
-        dt_max=longest,
-    )
+    tolerances, dt0 = Tolerances(rtol, atol), longest if is_large else None
+    control = dataclasses.replace(control, tolerances=tolerances, dt0=dt0, dt_max=longest)
     system = system.replace(saving=Saving())
     rough = with_method(plan.replace(control=control, hand_over=None, derivative=None), method)
     return system, with_steps(system, rough)

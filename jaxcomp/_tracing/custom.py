@@ -35,9 +35,8 @@ def restricted(
 
     def function(*moved: Array) -> tuple[list[Array], list[Array]]:
         remaining = iter(moved)
-        results = operation(
-            *[next(remaining) if m else x for x, m in zip(args, moving, strict=True)]
-        )
+        operands = [next(remaining) if m else x for x, m in zip(args, moving, strict=True)]
+        results = operation(*operands)
         return list(filter(is_inexact, results)), results
 
     return function

@@ -133,9 +133,8 @@ def applied(name: str, dtype: np.dtype, result: np.dtype, *operands: str) -> str
     names = {key: type_name(x) for key, x in kinds.items()}
     if name == "pow":  # its exponent may be an integer
         operands = operands[0], f"({names['A']}){operands[1]}"
-    filled = template.format(
-        *operands, all=", ".join(operands), f=_suffix(dtype), bits=bits, **names
-    )
+    listed = ", ".join(operands)
+    filled = template.format(*operands, all=listed, f=_suffix(dtype), bits=bits, **names)
     return f"(({names['T']})({filled}))"
 
 

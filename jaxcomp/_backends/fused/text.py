@@ -96,6 +96,5 @@ def is_within(x: Element, highest: int) -> str:
 
 
 def as_element(position: Position, dtype: np.dtype) -> Element:
-    return (
-        dtype.type(position) if isinstance(position, int) else f"(({type_name(dtype)}){position})"
-    )
+    is_known = isinstance(position, int)
+    return dtype.type(position) if is_known else f"(({type_name(dtype)}){position})"

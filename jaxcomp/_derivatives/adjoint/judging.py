@@ -79,9 +79,8 @@ class Judge(NamedTuple):
         of_y = self.tolerances.measure(size(step.y), self.y, self.y + step.y.total) / _SLACK
         relative = self._of_cotangent(size(step.cotangent), step.cotangent)
         for name, change in step.params.items():
-            scale = (
-                self.sizes.params[name] + jnp.abs(change.total) + magnitude_if_finite(change.sample)
-            )
+            scale = self.sizes.params[name] + jnp.abs(change.total)
+            scale += magnitude_if_finite(change.sample)
             relative.append(_overall(magnitude_if_finite(size(change) / scale)))
         error = jnp.maximum(of_y, functools.reduce(jnp.maximum, relative) / allowed)
         is_judged = jnp.all(jnp.isfinite(self.cotangent), axis=0)

@@ -136,7 +136,6 @@ def _with_axis_indices(program: Program) -> Program:
     asked = [op for op in program.ops if op.name == "axis_index"]
     if not asked:
         return program
-    rest = Program(
-        program.inputs, tuple(op for op in program.ops if op not in asked), program.outputs
-    )
+    others = tuple(op for op in program.ops if op not in asked)
+    rest = Program(program.inputs, others, program.outputs)
     return substituted(rest, {id(op.outputs[0]): op.bind()[0] for op in asked})

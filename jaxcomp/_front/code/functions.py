@@ -87,9 +87,8 @@ class CodeTracer:
 
     def function(self, role: Role) -> Program:
         def flat(t: Array, y: Array, code: Code) -> Array:
-            return self._flattened(
-                role[0], code.functions[role](t, self.layout.unflatten(y), code.args)
-            )
+            result = code.functions[role](t, self.layout.unflatten(y), code.args)
+            return self._flattened(role[0], result)
 
         return self._trace(flat)
 

@@ -289,9 +289,8 @@ def _instance_parts(value: object) -> list[object]:
     ]
     # As in `pickle`: any more room than these need holds the state of an extension type.
     pointers = len(slots) + (cls.__dictoffset__ != 0) + (cls.__weakrefoffset__ != 0)
-    is_extension = any(
-        owner.__flags__ & _IMMUTABLE_TYPE for owner in cls.__mro__ if owner not in base.__mro__
-    )
+    added = (owner for owner in cls.__mro__ if owner not in base.__mro__)
+    is_extension = any(owner.__flags__ & _IMMUTABLE_TYPE for owner in added)
     if is_extension or cls.__basicsize__ > base.__basicsize__ + pointers * _POINTER:
         raise _OpaqueError
     inherited = () if base is object else tuple(_PARTS[base](value))

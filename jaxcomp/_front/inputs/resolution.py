@@ -43,9 +43,8 @@ def check_times(groups: Mapping[str, np.ndarray], span: np.ndarray, dtype: np.dt
         if share > _MATERIAL:
             raise ValueError(_cannot_tell(name, pairs[0], dtype))
     if inside and len(pairs := _deformed(np.concatenate([span, *inside.values()]), dtype)[0]):
-        warnings.warn(
-            _cannot_tell(f"{', '.join(inside)} or the span", pairs[0], dtype), stacklevel=2
-        )
+        names = f"{', '.join(inside)} or the span"
+        warnings.warn(_cannot_tell(names, pairs[0], dtype), stacklevel=2)
 
 
 def check_step(name: str, step: np.ndarray, span: np.ndarray, dtype: np.dtype) -> None:

@@ -56,10 +56,8 @@ def _checked_when_run(solution: Solution) -> Solution:
     status, t, all_good = solution.status, lax.stop_gradient(solution.t), jnp.all(solution.success)
 
     def call_host() -> jax.Array:
-        blank = jax.ShapeDtypeStruct(status.shape, bool)
-        ok = jax.pure_callback(
-            _check, blank, status, t, solution._setting, vmap_method="broadcast_all"
-        )
+        blank, setting = jax.ShapeDtypeStruct(status.shape, bool), solution._setting
+        ok = jax.pure_callback(_check, blank, status, t, setting, vmap_method="broadcast_all")
         return jnp.all(ok) | all_good  # under shard_map, this gives both branches one type
 
     passed = lax.cond(all_good, lambda: all_good, call_host)

@@ -77,12 +77,8 @@ def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
     if tangent is not None:
         tangent = tangent._replace(y_next=jnp.where(lanes, tangent.y, tangent.y_next))
     error = None if error is None else jnp.where(lanes, 0, error)
-    return proposal._replace(
-        y_next=jnp.where(lanes, y, y_next),
-        error=error,
-        usable=proposal.usable | lanes,
-        tangent=tangent,
-    )
+    y_next, usable = jnp.where(lanes, y, y_next), proposal.usable | lanes
+    return proposal._replace(y_next=y_next, error=error, usable=usable, tangent=tangent)
 
 
 def outruns_root(

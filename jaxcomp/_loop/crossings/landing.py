@@ -81,9 +81,8 @@ def _search(
     interpolant: Interpolant | None,
     active: Mask,
 ) -> Crossing:
-    system, state, stop, t_end, interpolant = lax.stop_gradient(
-        (system, state, stop, t_end, interpolant)
-    )
+    system, state, interpolant = lax.stop_gradient((system, state, interpolant))
+    stop, t_end = lax.stop_gradient((stop, t_end))
     margins = watching.margins_along(system, plan, state, interpolant)
     rows, boost = _rows(system, plan), watching.boost(state.events, t_end)
     crossing = roots.first_crossing(margins, rows, state.t, t_end, active, boost)

@@ -145,9 +145,8 @@ def _crossing_at(
     blur = jnp.max(jnp.where(crossed & (right.slope < 0), right.value / right.slope, 0), axis=0)
     anchor = jnp.where(jnp.any(ends, axis=0), approach[0], right.t)
     found, deferred = jnp.any(decides, axis=0), jnp.zeros_like(crossed)
-    return Crossing(
-        found, right.t, crossed, smooth | ends, deferred, jnp.zeros_like(right.value), blur, anchor
-    )
+    zeros = jnp.zeros_like(right.value)
+    return Crossing(found, right.t, crossed, smooth | ends, deferred, zeros, blur, anchor)
 
 
 def _differs(left: _Sample, other: _Sample, rows: Rows) -> Array:
@@ -167,15 +166,11 @@ def _may_dip(left: _Sample, right: _Sample, inner: list[_Sample]) -> Array:
     b0, b4 = left.value, right.value
     b1, b3 = b0 + width * left.slope / 4, b4 - width * right.slope / 4
     b2 = (4 * (b1 + b3) - (b0 + b4)) / 6
+    terms = list(zip(_BERNSTEIN, (b0, b1, b2, b3, b4), strict=True))
     misses = jnp.zeros_like(b2)
     for s, sample in zip(_INNER, inner, strict=True):
-        value, slope = (
-            sum(
-                float(p.deriv(n)(s)) * b
-                for p, b in zip(_BERNSTEIN, (b0, b1, b2, b3, b4), strict=True)
-            )
-            for n in (0, 1)
-        )
+        value = sum(float(p(s)) * b for p, b in terms)
+        slope = sum(float(p.deriv()(s)) * b for p, b in terms)
         misses += jnp.abs(sample.value - value) + jnp.abs(width * sample.slope - slope) / 4
     return (b1 < 0) | (b2 < _CAUTION * misses) | (b3 < 0)
 

@@ -118,9 +118,8 @@ def _iterate(
 
     zero = jnp.zeros(wanted.shape, offset.dtype)
     first = Root(guess, jnp.zeros_like(wanted), zero)
-    start = _Progress(
-        first, wanted, zeros_like(guess), zero + jnp.inf, zero.astype(jnp.int32), jnp.int32(0)
-    )
+    setbacks = zero.astype(jnp.int32)
+    start = _Progress(first, wanted, zeros_like(guess), zero + jnp.inf, setbacks, jnp.int32(0))
     return lax.while_loop(is_unfinished, improve, start).root
 
 
