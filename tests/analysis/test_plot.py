@@ -127,3 +127,8 @@ plot.work_precision(analysis.WorkPrecision([], [], []))
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert 'Plots need matplotlib: pip install "jaxcomp[plot]"' in result.stderr.splitlines()[-1]
+
+
+def test_a_negative_band_is_refused(steps):
+    with pytest.raises(ValueError, match="band must be"):
+        plot.solution(steps, band=-1)

@@ -74,3 +74,12 @@ def test_the_reverse_of_a_gather_in_a_kernel(axis):
     tuned = jax.jit(lambda x: tuned_for_cpu(in_loop, x))
     assert tuned.lower(updates).as_text().count('stablehlo.scatter"') == 1  # before the loop
     np.testing.assert_allclose(tuned(updates)[0], summed(updates)[0], atol=1e-14)
+
+
+def test_a_scatter_along_two_axes_matches_numpy():
+    def f(x):
+        return [x.at[np.array([0, 2]), np.array([1, 1])].add(x[0, :2] + 1)]
+
+    x = np.arange(9.0).reshape(3, 3)
+    (found,) = jax.jit(lambda x: tuned_for_cpu(f, x))(x)
+    np.testing.assert_array_equal(found, x + [[0, 1, 0], [0, 0, 0], [0, 2, 0]])

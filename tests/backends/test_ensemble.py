@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import jaxcomp as jc
+from jaxcomp._backends.unstacking import in_rows
 from tests.helpers.fields import decay, lorenz, square
 
 
@@ -148,3 +150,18 @@ def test_the_size_limit_counts_what_save_returns_for_all_members():
     wide = {"saveat": np.linspace(0, 1, 100), "save": lambda t, y, k: jnp.full(10_000, y)}
     with pytest.raises(ValueError, match="15.3 GiB.*limit is 8 GiB"):
         jc.ensemble(decay, (0, 1), np.ones(2048), 1.0, **wide)
+
+
+IN_ROWS = {
+    "short scan": lambda x: lax.scan(lambda c, r: (c + r, c.sum()), x[0], x[:2])[1],
+    "long scan": lambda x: lax.scan(lambda c, r: (c + r, c.sum()), x[0], x)[1],
+    "lanes moved": lambda x: lax.broadcast_in_dim(x[0], (5, 5), (0,)),
+    "empty sum": lambda x: x[:0].sum(0) + x[0],
+}
+
+
+@pytest.mark.parametrize("name", IN_ROWS)
+def test_a_function_held_in_rows_is_as_written(name):
+    f, x = IN_ROWS[name], np.arange(15.0).reshape(3, 5)
+    (found,), written = jax.jit(lambda x: (in_rows(5, lambda x: [f(x)], x), f(x)))(x)
+    np.testing.assert_array_equal(found, written)

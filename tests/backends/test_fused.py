@@ -191,3 +191,23 @@ def test_a_gpu_gets_the_loop_where_the_kernel_cannot_serve():
     assert "stablehlo.while" in lowered_for_cuda(lambda x: of_lorenz(x, backend="xla").y)
     exported = jax.export.export(jax.jit(lambda x: of_lorenz(x).y), platforms=["cuda"])
     assert "stablehlo.while" in exported(np.ones(100)).mlir_module()
+
+
+UNTRANSLATABLE = {
+    "bitcast_convert_type": lambda x: lax.bitcast_convert_type(x, jnp.int32),
+    "unless it has a default": lambda x: lax.platform_dependent(x, cpu=jnp.sin, tpu=jnp.cos),
+    "while loop under vmap": jax.vmap(lambda x: lax.while_loop(lambda r: r < 9, jnp.exp, x)),
+}
+
+
+@pytest.mark.parametrize("phrase", UNTRANSLATABLE)
+def test_the_translation_names_what_it_refuses(phrase):
+    program = trace(lambda x: [UNTRANSLATABLE[phrase](x)], np.ones(2))
+    with pytest.raises(fused.Untranslatable, match=phrase):
+        source_of(program, [False], small=128)
+
+
+def test_a_missing_warp_is_named(monkeypatch):
+    monkeypatch.setitem(require_warp.__globals__, "has_warp", lambda: False)
+    with pytest.raises(ModuleNotFoundError, match="needs NVIDIA Warp"):
+        require_warp()

@@ -212,3 +212,46 @@ def test_a_second_derivative_where_the_first_vanishes():
         return jc.solve(f, (0, 5), 0.0, x, method=jc.Tsit5()).y
 
     assert jax.hessian(end)(jnp.zeros(2))[0, 1] == pytest.approx(-0.0439351226, rel=1e-5)
+
+
+def test_tangents_and_cotangents_are_linear_in_their_own_directions():
+    def end(k):  # two Euler steps, so (1 - k / 2)² and k
+        options = {"method": jc.Euler(), "dt": 0.5}
+        return jc.solve(lambda t, y, k: jnp.stack([-k * y[0], k]), (0, 1), [1, 0], k, **options).y
+
+    def derivatives(k, weights):
+        pull = jax.vjp(end, k)[1]
+        by_direction = jax.jacfwd(lambda v: jax.jvp(end, (k,), (v,))[1])(3.0)
+        return (
+            by_direction,
+            jax.jacfwd(pull)(weights)[0],
+            jax.linear_transpose(pull, weights)((1.0,))[0],
+        )
+
+    found = jax.jit(derivatives)(0.6, np.array([2.0, 5.0]))
+    np.testing.assert_allclose(found, [[-0.7, 1]] * 3, rtol=1e-14)
+
+
+def test_the_curvature_of_a_value_saved_in_an_empty_span():
+    def saved(t):
+        options = {"method": jc.RK4(), "dt": 0.5, "saveat": t[None]}
+        return jc.solve(decay, (0, t), 1.0, 3.0, **options).ys[0]
+
+    assert jax.jit(jax.jacfwd(jax.jacfwd(saved)))(0.0) == pytest.approx(9)
+
+
+def test_a_field_with_forward_derivatives_only():
+    @jax.custom_jvp
+    def same(x):
+        return x
+
+    def on_host(dx, _, x):
+        shape = jax.ShapeDtypeStruct(dx.shape, dx.dtype)
+        return jax.pure_callback(np.asarray, shape, dx, vmap_method="broadcast_all")
+
+    same.defjvps(on_host)
+
+    def end(k):
+        return jc.solve(lambda t, y, k: -same(k) * y, (0, 1), 1.0, k, **CHEAP).y
+
+    assert jax.jvp(end, (2.0,), (1.0,))[1] == pytest.approx(-np.exp(-2), rel=1e-6)

@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
+from jaxcomp._front.inputs.axes import with_floats
 from tests.helpers.fields import decay, oscillator, square
+from tests.helpers.options import ONE_STEP
 
 
 def test_empty_and_missing_leaves_come_back():
@@ -283,3 +285,18 @@ def test_a_failure_survives_pickling():
         jc.solve(oscillator, (0, 20), [1, 0], max_steps=5.0)
     copy = pickle.loads(pickle.dumps(caught.value))
     assert str(copy) == str(caught.value) and copy.solution.num_steps == 5
+
+
+def test_a_ref_in_args_is_refused():
+    with pytest.raises(jc.UnsupportedOperationError, match="[Rr]ef"):
+        jc.solve(lambda t, y, k: k[...] * y, (0, 1), 1.0, jax.new_ref(jnp.ones(())), **ONE_STEP)
+
+
+def test_a_traced_solution_prints_its_shapes():
+    sol = jax.eval_shape(lambda: jc.solve(decay, (0, 1), np.ones(3), 1.0, **ONE_STEP))
+    assert "shape=(3,)" in repr(sol)
+
+
+def test_only_the_listed_integers_of_an_ensemble_become_floats():
+    args = with_floats({"listed": [1, 2], "shared": 3, "mixed": [1, "a"]})
+    assert jax.tree.map(type, args) == {"listed": [float] * 2, "shared": int, "mixed": [int, str]}

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
+from jaxcomp._front.results.messages import Setting, describe
 from tests.helpers.fields import decay, oscillator, square
 
 FALLS_TO_A_QUARTER = jc.Event(lambda t, y, k: y - 0.25)
@@ -103,3 +104,14 @@ def test_solutions_by_different_options_have_one_structure():
 def test_an_ensemble_that_succeeds_says_so():
     sol = jc.ensemble(decay, (0, 1), np.ones(3), 1.0, **EULER)
     assert sol.message == "All 3 members succeeded."
+
+
+@pytest.mark.parametrize(
+    ("status", "setting", "phrase"),
+    [
+        (jc.Status.NEWTON_DIVERGED, Setting.IMPLICIT, "however short the step"),
+        (jc.Status.CHATTERING, Setting.HAS_ROOT_EVENT, "or an event, fires again and again"),
+    ],
+)
+def test_the_cause_fits_the_setting(status, setting, phrase):
+    assert phrase in describe(np.array(int(status)), np.array(1.0), np.array(setting.value))

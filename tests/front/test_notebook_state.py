@@ -322,3 +322,119 @@ def test_an_edit_is_seen_in_what_is_too_large_or_opaque_to_copy(make):
 
     for rates[0] in (2.0, 3.0):
         assert jc.solve(field, (0, 1), 0.0, **ONE_STEP).y == rates[0]
+
+
+def test_an_edit_is_seen_through_a_jitted_partial():
+    box = [1.0]
+    inner = jax.jit(functools.partial(lambda scale, y: scale * box[0] + y, 2.0))
+    for box[0] in (1.0, 3.0):
+        assert slope_of(lambda t, y, args: inner(y)) == 2 * box[0]
+
+
+def test_an_edit_is_seen_through_the_getattr_of_a_module():
+    module, box = types.ModuleType("lazy"), {}
+    module.__getattr__ = lambda name: box[name] if name in box else getattr(object, name)
+
+    def f(t, y, args):
+        return module.k + y
+
+    for box["k"] in (1.0, 3.0):
+        assert slope_of(f) == box["k"]
+
+
+def test_a_variable_is_seen_once_it_has_a_value():
+    def f(t, y, args):
+        try:
+            return late + y
+        except NameError:
+            return 1.0 + y
+
+    assert slope_of(f) == 1
+    late = 3.0
+    assert slope_of(f) == 3
+
+
+def test_an_edit_is_seen_in_the_array_of_a_callback():
+    table = np.ones(2)
+    on_host = functools.partial(lambda table, y: table.sum() + y, table)
+
+    def f(t, y, args):
+        return jax.pure_callback(
+            on_host, jax.ShapeDtypeStruct((), float), y, vmap_method="sequential"
+        )
+
+    for table[0] in (1.0, 3.0):
+        assert slope_of(f) == table.sum()
+
+
+def test_an_edit_is_seen_in_an_array_inside_a_loop():
+    table = np.ones(2)
+
+    def f(t, y, args):
+        return lax.fori_loop(0, 2, lambda i, x: x + jnp.sum(x * 0 + table[::-1]), y)
+
+    for table[0] in (1.0, 3.0):
+        assert slope_of(f) == 2 * table.sum()
+
+
+def test_a_broken_derivative_rule_fails_only_a_derivative():
+    @jax.custom_jvp
+    def doubled(x):
+        return 2 * x
+
+    @doubled.defjvp
+    def _(xs, dxs):
+        raise RuntimeError("no rule yet")
+
+    def end(k):
+        return slope_of(lambda t, y, k: doubled(k) + y, k)
+
+    assert end(1.5) == 3
+    with pytest.raises(RuntimeError, match="no rule yet"):
+        jax.grad(end)(1.5)
+
+
+def test_an_edit_is_seen_that_breaks_a_flow():
+    box = {"scale": 1.0}
+    flow = jc.Flow(lambda f, t, y, tau: y + box["scale"] * tau * f(t, y), order=1)
+
+    def end():
+        return jc.solve(by_global, (0, 1), 0.0, method=flow, dt=1.0).y
+
+    assert end() == 1
+    box.clear()
+    with pytest.raises(KeyError, match="scale"):
+        end()
+
+
+def test_an_edit_is_seen_in_a_piece_of_a_piecewise_function():
+    box = [1.0]
+
+    def piece(t):
+        return box[0] + 0 * t
+
+    for box[0] in (1.0, 3.0):
+        assert slope_of(lambda t, y, args: jnp.piecewise(t, [t < 5], [piece, 0.0])) == box[0]
+
+
+def test_a_rule_that_closes_over_a_traced_value_still_gives_the_value():
+    def f(t, y, k):
+        scaled = jax.custom_jvp(lambda x: k * x)
+        scaled.defjvp(lambda xs, dxs: (k * xs[0], k * dxs[0]))
+        return scaled(1 + y)
+
+    assert slope_of(f, jnp.array(3.0)) == 3
+
+
+def test_an_edit_that_breaks_a_rule_is_raised_by_a_derivative():
+    box = {"slope": 2.0}
+    doubled = jax.custom_jvp(lambda x: 2 * x)
+    doubled.defjvps(lambda dx, _, x: box["slope"] * dx)
+
+    def end(k):
+        return slope_of(lambda t, y, k: doubled(k) + y, k)
+
+    assert end(1.5) == 3
+    box.clear()
+    with pytest.raises(KeyError, match="slope"):
+        jax.grad(end)(1.5)

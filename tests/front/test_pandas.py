@@ -1,5 +1,6 @@
 """Columns and frames as input."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,3 +56,13 @@ def test_a_missing_column_is_named():
     with pytest.raises(AttributeError, match="'c'") as caught:
         jc.solve(lambda t, y, p: p.c, (0, 1), 0.0, FRAME, **ONE_STEP)
     assert "no column of numbers named 'c'" in caught.value.__notes__[-1]
+
+
+def test_a_refusal_is_not_tried_in_other_forms():
+    def f(t, y, p):
+        jax.debug.print("{}", y, ordered=True)
+        return y
+
+    with pytest.raises(jc.UnsupportedOperationError, match="ordered=True") as refusal:
+        jc.solve(f, (0, 1), 0.0, FRAME, **ONE_STEP)
+    assert "With pandas" not in str(getattr(refusal.value, "__notes__", ""))

@@ -137,3 +137,11 @@ def test_second_derivatives_survive_reverse_mode_through_a_scan():
 
     # y = 1 / (1 + 2k)
     np.testing.assert_allclose(jax.jvp(jax.grad(end), (1.0,), (1.0,)), [-2 / 9, 8 / 27], rtol=1e-6)
+
+
+def test_the_derivative_of_a_radau_solution_by_a_save_time():
+    def saved(t):
+        options = {"method": jc.RadauIIA(2), "rtol": 1e-6, "atol": 1e-6, "saveat": t[None]}
+        return jc.solve(lambda t, y, _: -y, (0, 1), 1.0, **options).ys[0]
+
+    assert jax.jit(jax.jacfwd(saved))(0.4) == pytest.approx(-np.exp(-0.4), rel=1e-4)

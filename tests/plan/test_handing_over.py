@@ -9,10 +9,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
-from jaxcomp._plan.hand_over import handing_over
+from jaxcomp._plan.hand_over import _has_jacobian, handing_over
 from jaxcomp._plan.plan import Overrides
 from jaxcomp._system.status import TURNED_STIFF
 from jaxcomp._tracing.function import trace_function
+from jaxcomp._tracing.jaxprs import trace
 from tests.helpers.backends import recording_plans
 from tests.helpers.fields import circle, tracking
 from tests.helpers.networks import network
@@ -118,3 +119,14 @@ def test_the_order_of_the_attempts(size, outcomes, methods, returned):
 
     assert handing_over(run, run, jc.Tsit5(), field, Overrides()) is outcomes[returned]
     assert tried == methods
+
+
+@pytest.mark.parametrize("has_rule", [False, True])
+def test_a_callback_has_a_jacobian_only_by_its_own_rule(has_rule):
+    def on_host(y):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(y.shape, y.dtype), y)
+
+    with_rule = jax.custom_jvp(on_host)
+    with_rule.defjvps(lambda dy, _, y: jnp.cos(y) * dy)
+    f = with_rule if has_rule else on_host
+    assert _has_jacobian(trace(lambda t, y: [f(y)], np.zeros(()), np.ones(2))) == has_rule

@@ -14,6 +14,14 @@ from tests.fuzz.grammar import PIECEWISE, ROUND
 SIZE = 12
 
 
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+
 def switched(f):
     return with_switches(trace(lambda t, y: [f(y)], np.zeros(()), np.zeros(SIZE)))
 
@@ -36,6 +44,11 @@ FIELDS = {name: on_shifts(name) for name in PIECEWISE} | {
     "extremes": lambda y: y + jnp.ceil(y.reshape(3, 4).max(0).min()),
     "clamp": lambda y: jnp.round(3 * lax.clamp(-0.5, y, 1.0)),
     "angle": lambda y: jnp.arctan2(y, y[::-1]),
+    "converging": lambda y: jnp.floor(
+        lax.while_loop(lambda x: x.max() > 1, lambda x: jnp.where(x > 0, x / 2, x), y)
+    ),
+    "reverse rule": lambda y: jnp.floor(doubled(y)),
+    "two loops": lambda y: FIELDS["counting"](FIELDS["converging"](y)),
     "copysign": lambda y: jnp.copysign(y[::-1], -y),
     "quotient": lambda y: -2 * jnp.abs(u := y - 0.1) / (u * (5 + y)),
     "branches": lambda y: lax.cond(y[0] > 0, jnp.floor, lambda y: y % 0.3 + jnp.sign(y), y),
@@ -70,6 +83,8 @@ def test_held_in_its_true_modes_a_field_is_as_written(name):
         (lambda y: jnp.where(y > y[::-1], 3 * (y - y[::-1]), 0), False),
         (lambda y: jnp.sign(y) * jnp.maximum(jnp.abs(y) - 0.5, 0), False),
         (lambda y: jnp.where(y > 0, y, 1), True),
+        (lambda y: jnp.where(y > 0, (y + 2) ** 2, 4), False),
+        (lambda y: jnp.where(y > 0, (y + 2) ** 3, 4), True),
         (lambda y: jnp.where(y > 0, y, jnp.exp(y)), True),
         (lambda y: jnp.where(y > 0, y / jnp.tanh(y), 0), True),
         (lambda y: y * jnp.sum(y > 0), True),
@@ -79,3 +94,11 @@ def test_held_in_its_true_modes_a_field_is_as_written(name):
 )
 def test_many_comparisons_are_held_unless_they_provably_make_no_jump(f, jumps):
     assert (switched(f).num_modes > 0) == jumps
+
+
+def test_a_switch_on_a_complex_function_of_time_has_no_timetable():
+    def has_timetable(clock):
+        program = trace(lambda t, y: [y * (clock(t) > 1)], np.zeros(()), np.zeros(1))
+        return with_switches(program).has_timetable
+
+    assert has_timetable(lambda t: 2 * t) and not has_timetable(lambda t: (2j * t).imag)

@@ -7,10 +7,12 @@ import pytest
 from jax import lax
 from scipy import special
 
+from jaxcomp import UnsupportedOperationError
 from jaxcomp._backends.fused.launch import launch
 from jaxcomp._backends.fused.source import source_of
 from jaxcomp._tracing.continuation import Pair, continued
 from jaxcomp._tracing.continuation.pair import lift
+from jaxcomp._tracing.cost import work_of_products
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
 from jaxcomp._tracing.rewrites.derivatives import prepare_for_derivatives
@@ -76,12 +78,17 @@ def conjugate_solve(x):
     return solved(LOWER + 1j * jnp.outer(x, x), x + 0j, conjugate_a=True).imag
 
 
+def scaled_solve(scale, side, guess=0.0):
+    return lax.custom_linear_solve(lambda v: scale * v, side, lambda _, b: b / scale + 0 * guess)
+
+
 def carried_constant(x):
     return lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, jnp.ones(3)))[1]
 
 
 ANALYTIC = {
     "complex sign": lambda x: jnp.sign(lax.complex(x, x * x)).real,
+    "constant system": lambda x: x * scaled_solve(2.0, np.ones(3), guess=x),
     "constant triangle": lambda x: solved(LOWER, x * x),
     "conjugate triangle": conjugate_solve,
     "moving bound": lambda x: lax.clamp(np.zeros(3), np.full(3, 0.4), x * x),
@@ -90,8 +97,11 @@ ANALYTIC = {
     "loop in a branch": lambda x: lax.cond(x[0] > 0, carried_constant, jnp.sin, x),
     "gamma family": lambda x: lax.lgamma(x - 2) + lax.digamma(x - 2),
 }
-# JAX takes the derivative of a complex sign for zero.
-CLOSED_FORMS = {"complex sign": lambda x: 1 / jnp.sqrt(1 + x * x)}
+# JAX takes the derivative of a complex sign for zero, and has none by the guess of a solve.
+CLOSED_FORMS = {
+    "complex sign": lambda x: 1 / jnp.sqrt(1 + x * x),
+    "constant system": lambda x: x / 2,
+}
 
 
 def first_terms(f):
@@ -166,3 +176,75 @@ def test_one_row_is_read_and_written():
     read, written = jax.jit(lambda i: (row_at(LOWER, i), with_row_at(LOWER, i, X)))(1)
     np.testing.assert_array_equal(read, LOWER[1])
     np.testing.assert_array_equal(written, [LOWER[0], X, LOWER[2]])
+
+
+def long_chain(x):
+    x = 1 / x
+    for _ in range(40):
+        x = 1.01 * x
+    return jnp.tanh(x)
+
+
+def wide_loop(x):
+    return lax.while_loop(lambda r: r[0] < 5, lambda r: 2 * r, x * np.arange(1.0, 301)).sum()
+
+
+UNCHANGED = {
+    "complex arc": lambda x: lax.acos(lax.complex(x, x)).real,
+    "integer exponent": lambda x: lax.pow(x, jnp.int32(3)),
+    "long chain": long_chain,
+    "wide loop": wide_loop,
+    "softplus of a pole": lambda x: jnp.logaddexp(1 / x, x),
+}
+
+
+@pytest.mark.parametrize("name", UNCHANGED)
+def test_preparation_keeps_an_ordinary_slope(name):
+    f = UNCHANGED[name]
+    found = jax.jit(lambda x: [jax.jvp(g, (x,), (1.0,)) for g in (prepared(f, 0.7), f)])(0.7)
+    np.testing.assert_allclose(*found, rtol=1e-12)
+
+
+def test_the_continued_neighbour_keeps_its_imaginary_part():
+    z = jax.jit(continued(lambda x: jnp.nextafter(x, 2.0)))(Pair(X, DIRECTION))
+    np.testing.assert_array_equal([z.re, z.im], [np.nextafter(X, 2), DIRECTION])
+
+
+def test_the_work_of_a_convolution_is_that_of_its_products():
+    convolution = trace(lambda x: [jnp.convolve(x, X, "valid")], np.ones(10))
+    product = trace(lambda x: [np.ones((8, 3)) @ x], X)
+    assert work_of_products(convolution) == work_of_products(product) > 0
+
+
+def test_a_continued_derivative_rule_may_hold_a_branch():
+    @jax.custom_jvp
+    def sine(x):
+        return jnp.sin(x)
+
+    sine.defjvps(lambda dx, _, x: lax.cond(x[0] > 0, lambda: jnp.cos(x) * dx, lambda: dx))
+    z = Pair(X, DIRECTION)
+    slope = jax.jit(lambda z: jax.jvp(continued(sine), (z,), (Pair(np.ones(3), np.zeros(3)),))[1])(
+        z
+    )
+    np.testing.assert_allclose(slope.re + 1j * slope.im, np.cos(X + 1j * DIRECTION), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: scaled_solve(x, np.ones(3)), lambda x: scaled_solve(2.0, lax.igamma(x, x))]
+)
+def test_a_series_refuses_a_solve_whose_terms_it_cannot_find(f):
+    def expand():
+        return on_series(trace(lambda x: [f(x)], X), [Series([], X, lambda at: None)])
+
+    with pytest.raises(UnsupportedOperationError, match="custom_linear_solve|igamma"):
+        jax.eval_shape(expand)
+
+
+def test_the_fused_kernel_searches_among_integers():
+    def f(x):
+        return [jnp.searchsorted(np.array([1, 4, 6]), x.astype(int), method="scan")]
+
+    x = np.arange(8.0)[:, None]
+    source = source_of(trace(f, x[0]), [False], small=128)
+    (found,) = jax.jit(lambda x: launch(source, [x], len(x)))(x)
+    np.testing.assert_array_equal(found, np.searchsorted([1, 4, 6], x))

@@ -93,3 +93,14 @@ def test_an_infinity_or_a_nan_stays_in_its_own_results():
     y = np.r_[np.ones(10), np.inf, np.ones(20), np.nan, np.ones(15)]
     _, grouped = as_written_and_regrouped(f, np.array(0.0), y)
     np.testing.assert_array_equal(jax.jit(grouped)(0.0, y), f(0, y))
+
+
+def test_scatters_roots_and_constants_that_cannot_be_regrouped_are_kept():
+    def f(y):
+        slopes = jnp.stack([y[i % SIZE] * y[7 * i % SIZE] + y[3 * i % SIZE] for i in range(150)])
+        slopes = slopes.at[np.array([1, 4])].add(y[:2]).at[500].add(y[0], mode="drop")
+        return slopes * jnp.sqrt(y[0] ** 2 + y[1] ** 2) + np.arange(150.0) + jnp.arange(3.0).sum()
+
+    y = np.linspace(-1, 2, SIZE)
+    written, grouped = as_written_and_regrouped(f, y)
+    np.testing.assert_allclose(jax.jit(grouped)(y), jax.jit(written)(y), rtol=1e-13)

@@ -51,6 +51,12 @@ EXACT = {
 }
 COVERED = {
     "sort": jnp.sort,
+    "long loop": lambda y: lax.fori_loop(0, 2001, lambda i, x: x[::-1], y),
+    "constant rows": lambda y: sum(lax.scan(lambda c, x: (c[::-1], 2 * x), y, np.ones(N))),
+    "moving scatter": lambda y: y.at[jnp.argmax(y)].add(y[0]),
+    "empty product": lambda y: y + np.ones((N, 0)) @ y[:0],
+    "sparse times matrix": lambda y, a=BCOO.fromdense(MATRIX): (a @ jnp.stack([y, y], 1))[:, 0],  # noqa: B008
+    "moving kernel": lambda y: jnp.convolve(y, y[:3], "same"),
     "cumsum": on_grid(lambda u: jnp.cumsum(u, 1)),
     "moving index": lambda y: y[(jnp.arange(N) + jnp.argmax(y)) % N],
     "while": lambda y: lax.while_loop(lambda x: abs(x).max() > 1, lambda x: x[::-1] / 2, y),
