@@ -43,10 +43,12 @@ def stepping_for(
 ) -> Stepping:
     # A GPU needs every stage written out, to keep it in registers.
     unrolls = layout.backend in (Backend.FUSED, Backend.UNSTACKED)
+    # Elsewhere a tiny derivative takes far longer to compile than to run.
+    is_tiny = is_derivative and field.is_scalar and layout.lanes == 1
     is_plain = isinstance(method, Taylor) and not is_derivative
     size, has_fast_loops = max(1, field.size), layout.backend is Backend.TUNED_CPU
     return Stepping(
-        unrolls_step=unrolls or _is_short(field, method),
+        unrolls_step=unrolls or (not is_tiny and _is_short(field, method)),
         unrolls_substeps=unrolls,
         taylor_budget=_PLAIN_BUDGET if is_plain else _TRANSFORMED_BUDGET,
         series_budget=_TRANSFORMED_BUDGET,

@@ -59,7 +59,7 @@ def attempt(
     t_next = jnp.where(is_whole, goal, t + (goal - t) / jnp.ceil(distance / length))
     tau = jnp.where(lanes, t_next - t, 0)
     sizes = sizes._replace(peaks=jnp.maximum(sizes.peaks, jnp.abs(found.y)))
-    step, error, is_hopeless = _judged(pullback, stretch, lanes, t, y, tau, found.y, sizes)
+    step, error, is_hopeless = _judged(pullback, stretch, lanes, t, y, tau, adjoint, sizes)
 
     # Times allow no shorter step. That suffices at a kink, and otherwise there is no gradient.
     shortest = 2 * resolution(jnp.maximum(jnp.abs(t), 1e-3 * system.time_scale(t, tau)))
@@ -80,7 +80,7 @@ def _judged(
     t: Time,
     y: FlatState,
     tau: Time,
-    cotangent: FlatState,
+    adjoint: Adjoint,
     sizes: Sizes,
 ) -> tuple[BackStep, Array, Mask]:
     """Take a backward step, and return it with the judge's verdict."""
@@ -97,11 +97,13 @@ def _judged(
         of_y, params = pull(weights)
         return slope, of_y, params
 
-    cotangent, peaks = masked(lanes, (cotangent, sizes.peaks))
+    cotangent, peaks = masked(lanes, (adjoint.found.y, sizes.peaks))
     motion = stretch.y_end - stretch.start.y
     judge = Judge(method, control.tolerances, y, cotangent, sizes._replace(peaks=peaks), motion)
-    point = jnp.vstack([y, cotangent])
-    step = step_back(method.tableau, pull, t, point, tau, judge.sample(), sizes.params)
+    # The sample only loosens the judgement, so it is spared while whole steps pass without it.
+    is_needed = jnp.any(lanes & (jnp.isfinite(adjoint.length) | (adjoint.attempts == 0)))
+    point, sample = jnp.vstack([y, cotangent]), (judge.sample(), is_needed)
+    step = step_back(method.tableau, pull, t, point, tau, sample, sizes.params)
     is_blind = has_kinks(field.function) and method.unblended(step.y.estimates)
     kinked = crosses_kink(field, t, y, tau, y + step.y.total) if is_blind else None
     return step, *judge.verdict(step, kinked)

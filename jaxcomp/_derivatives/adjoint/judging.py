@@ -26,7 +26,7 @@ _SLACK_IF_MOVING = 8.0  # more, for an entry that may be small only by chance
 _RESTING = 10.0  # tolerances; the solution's own steps know nothing of a component that moves less
 _TRACE = 1e-6  # of the whole; an entry that has never been more need not be followed closely
 _HOPELESS = 100.0  # times what is allowed
-_FEW = 64  # entries of an array are judged by the worst, and more by their root mean square
+_FEW = 64  # entries are judged by the worst, and more by their root mean square
 
 
 class Sizes(NamedTuple):
@@ -78,10 +78,11 @@ class Judge(NamedTuple):
         allowed = jnp.minimum(_SLACK * self.tolerances.precision(self.y), _LOOSEST)
         of_y = self.tolerances.measure(size(step.y), self.y, self.y + step.y.total) / _SLACK
         relative = self._of_cotangent(size(step.cotangent), step.cotangent)
-        for name, change in step.params.items():
-            scale = self.sizes.params[name] + jnp.abs(change.total)
-            scale += magnitude_if_finite(change.sample)
-            relative.append(_overall(magnitude_if_finite(size(change) / scale)))
+        of_params = (
+            size(x) / (self.sizes.params[name] + jnp.abs(x.total) + magnitude_if_finite(x.sample))
+            for name, x in step.params.items()
+        )
+        relative.append(_overall(*map(magnitude_if_finite, of_params)))
         error = jnp.maximum(of_y, functools.reduce(jnp.maximum, relative) / allowed)
         is_judged = jnp.all(jnp.isfinite(self.cotangent), axis=0)
         error = jnp.where(is_judged, jnp.where(jnp.isnan(error), jnp.inf, error), 0)
@@ -107,8 +108,8 @@ def in_any_lane(mask: Mask | None, x: Array) -> Array:
     return mask if x.shape[-1] == len(mask) else jnp.any(mask, keepdims=True)
 
 
-def _overall(ratios: Array) -> Array:
-    ratios = lax.collapse(ratios[None], 0, -1)
-    if len(ratios) <= _FEW:
-        return largest(ratios)
-    return jnp.sqrt(jnp.mean(ratios**2, axis=0))
+def _overall(*ratios: Array) -> Array:
+    rows = [lax.collapse(x[None], 0, -1) for x in ratios]
+    if (count := sum(map(len, rows))) <= _FEW:
+        return functools.reduce(jnp.maximum, map(largest, rows), jnp.zeros(1, bool))
+    return jnp.sqrt(sum(jnp.sum(x**2, axis=0) for x in rows) / count)

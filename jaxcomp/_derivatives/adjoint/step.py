@@ -22,6 +22,7 @@ from ..._types import FlatState, Time
 
 # (t, y, weights) -> the slope, and its weighted derivatives by y and by the parameters
 Pull = Callable[[Time, FlatState, FlatState], tuple[FlatState, FlatState, Parameters]]
+Sample = tuple[Array, Array]  # a point, and whether to evaluate it
 _Stages = tuple[Array, Parameters]  # those of y and λ; the weighted sums of those of g
 
 
@@ -30,7 +31,7 @@ class Change(NamedTuple):
 
     total: Array
     estimates: tuple[Array, ...]
-    sample: Array  # the change at the rate of a point of the caller's choice
+    sample: Array  # the change at the rate of a point of the caller's choice, or 0
 
 
 class BackStep(NamedTuple):
@@ -40,7 +41,7 @@ class BackStep(NamedTuple):
 
 
 def step_back(
-    tableau: Tableau, pull: Pull, t: Time, point: Array, tau: Time, sample: Array, like: Parameters
+    tableau: Tableau, pull: Pull, t: Time, point: Array, tau: Time, sample: Sample, like: Parameters
 ) -> BackStep:
     """Step from a point, which like the sample holds y above λ. `like` gives the shapes of g."""
     count, table = len(tableau.b), _coefficients(tableau).astype(tau.dtype)
@@ -48,7 +49,7 @@ def step_back(
     def add_stage(index: Array, so_far: _Stages) -> _Stages:
         (stages, sums), row = so_far, row_at(jnp.asarray(table), index)
         (*a, _, c), weights = row[: count + 1], row[count + 1 :]
-        here = jnp.where(index == count, sample, point + weighted(a, stages))
+        here = jnp.where(index == count, sample[0], point + weighted(a, stages))
         # Without barriers XLA copies the stages that it reads, and repeats work for each sum.
         y, cotangent = jnp.split(lax.optimization_barrier(here), 2)
         slope, of_y, params = pull(t + c * tau, y, -tau * cotangent)
@@ -58,7 +59,9 @@ def step_back(
 
     sums = jax.tree.map(lambda x: jnp.zeros((len(tableau.errors) + 2, *x.shape), x.dtype), like)
     start = jnp.zeros((count + 1, *point.shape), tau.dtype), sums
-    stages, sums = lax.fori_loop(jnp.int32(0), jnp.int32(count + 1), add_stage, start)
+    stages, sums = lax.fori_loop(
+        jnp.int32(0), count + sample[1].astype(jnp.int32), add_stage, start
+    )
     parts = [*(weighted(w, stages) for w in (tableau.b, *tableau.errors)), stages[-1]]
     y, cotangent = (_change([jnp.split(x, 2)[half] for x in parts]) for half in (0, 1))
     return BackStep(y, cotangent, {name: _change(list(x)) for name, x in sums.items()})
