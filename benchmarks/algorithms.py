@@ -34,9 +34,9 @@ def _ends(field, t1, y0, **options):
     return loss
 
 
-def _many_pelts(solve, p, tol):
-    starts = np.random.default_rng(0).uniform(5, 40, (1024, 2))
-    return jnp.sum(jax.vmap(lambda y0: solve(pelts.lotka_volterra, 20.0, y0, p, tol))(starts) ** 2)
+def _many_starts(solve, p, tol):
+    starts = abs(np.random.default_rng(0).normal(1, size=(1024, 2))) + 0.1
+    return jnp.sum(jax.vmap(lambda y0: solve(pelts.lotka_volterra, 10.0, y0, p, tol))(starts) ** 2)
 
 
 def _van_der_pol(t, y, mu):
@@ -49,14 +49,14 @@ def _curvature(solve, mu, tol):
 
 
 def _jobs():
-    rates, stiff = jnp.array(pelts.GUESS[:4]), jc.compose(jc.RadauIIA(3))
+    rates, stiff = jnp.ones(4), jc.compose(jc.RadauIIA(3))
     return {
         **losses.small(),
         **losses.neural(),
         **losses.neural_by_start(),
         **losses.table_driven(),
-        "1024 members": (_many_pelts, rates),
-        "10,000 years": (_ends(pelts.lotka_volterra, 1e4, np.array([30.0, 4])), rates),
+        "1024 members": (_many_starts, rates),
+        "a long solve": (_ends(pelts.lotka_volterra, 1e4, [1, 2], method=jc.Tsit5()), rates),
         "Boehm": (_ends(boehm, 240.0, BOEHM_START, method=stiff), jnp.array(BOEHM_RATES)),
         "fixed steps, second order": (_curvature, 10.0),
     }
@@ -113,7 +113,7 @@ SPECIAL_CASES = {
         (derivatives, "_per_lane", lambda system, asked: ()),
     ),
     "a small state gets more than 64 checkpoints": (
-        "10,000 years",
+        "a long solve",
         Algorithm.REVERSE,
         (checkpoints, "_MAX_SLOTS", 64),
     ),
@@ -140,13 +140,14 @@ SPECIAL_CASES = {
 }
 
 
-def special_cases(tol=1e-5):
+def special_cases():
     jobs, rows = _jobs(), []
     for case, (job, algorithm, patch) in SPECIAL_CASES.items():
         (run, wait), (run_without, wait_without) = (
             _compiled(jobs[job], jax.grad, forcing(algorithm=algorithm), context)
             for context in (contextlib.nullcontext(), mock.patch.object(*patch))
         )
+        tol = 1e-5 if job in ("network by its start", "batch as one state") else 1e-8
         # In turns, since the machine's speed drifts.
         runs = [functools.partial(x, tol) for x in (run, run_without)]
         times = [[best_time(x)[1] for x in runs] for _ in range(3)]
