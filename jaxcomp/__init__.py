@@ -17,6 +17,7 @@ from ._methods.exponential import ETDRK4
 from ._methods.flow import Flow
 from ._methods.implicit import Gauss, LobattoIIIA, RadauIIA
 from ._methods.method import Method
+from ._methods.rosenbrock import Rodas5P
 from ._methods.runge_kutta import BS3, RK2, RK4, Dop853, Dopri5, Euler, RungeKutta, Tsit5
 from ._methods.taylor import Taylor
 from ._plan.methods import Auto
@@ -41,6 +42,7 @@ __all__ = [
     "LobattoIIIA",
     "Method",
     "RadauIIA",
+    "Rodas5P",
     "RungeKutta",
     "Solution",
     "SolveError",

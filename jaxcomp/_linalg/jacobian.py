@@ -13,7 +13,7 @@ from jax import Array
 from .._tracing.continuation import Pair
 from .._types import FlatState, Mask
 from .dense import LU, Dense, Inverse
-from .numbers import complex_constant
+from .numbers import complex_constant, constant
 from .sparse import Sparse
 from .sparse_lu import SparseLU
 
@@ -48,8 +48,9 @@ class Jacobian(eqx.Module):
         return self.solver.times(self.values, x)
 
     def factors(self, shifts: np.ndarray, h: Array | Pair) -> Factors:
-        """Factorise I - λhJ for each complex shift λ."""
+        """Factorise I - λhJ for each shift λ, in real arithmetic if those are real."""
         values = self.values
         identity = self.solver.identity(len(values)).astype(values.dtype)[..., None]
-        change = complex_constant(shifts.reshape(-1, *[1] * values.ndim), values) * h * values
-        return self.solver.factorise(identity - change)
+        cast = complex_constant if np.iscomplexobj(shifts) else constant
+        shifted = cast(shifts.reshape(-1, *[1] * values.ndim), values) * h
+        return self.solver.factorise(identity - shifted * values)

@@ -56,7 +56,7 @@ class Sparse:
         rows, columns = order[self.elimination.rows], order[self.elimination.columns]
         return jax.tree.map(lambda v: jnp.zeros_like(v).at[:, rows].add(matrix * v[:, columns]), x)
 
-    def factorise(self, matrix: Pair) -> SparseLU:
+    def factorise(self, matrix: Array | Pair) -> SparseLU:
         return SparseLU.of(self.elimination, matrix)
 
 

@@ -1,7 +1,8 @@
-"""Carry out an `Elimination`, for complex matrices with one pattern.
+"""Carry out an `Elimination`, for real or complex matrices with one pattern.
 
 The loops go entry by entry, and work on all matrices and all lanes at once. Values have the shape
-`(count, entries, lanes)` outside, and `(entries, 2, count * lanes)` in the loops.
+`(count, entries, lanes)` outside, and `(entries, parts, count * lanes)` in the loops, where a
+real number has one part and a complex number two.
 """
 
 from __future__ import annotations
@@ -16,12 +17,13 @@ from .._tracing.continuation import Pair
 from .._tracing.rows import take_known
 from .._types import AnyArray
 from .elimination import Elimination
+from .numbers import RealOrPair, shape_of
 
 
 class SparseLU(eqx.Module):
     """The factors L U D, where both triangles have a unit diagonal.
 
-    Its arrays have the shape `(entries, 2, count, lanes)`.
+    Its arrays have the shape `(entries, parts, count, lanes)`.
     """
 
     elimination: Elimination = eqx.field(static=True)
@@ -29,20 +31,20 @@ class SparseLU(eqx.Module):
     inverse_diagonal: Array  # by component
 
     @classmethod
-    def of(cls, elimination: Elimination, matrix: Pair) -> SparseLU:
+    def of(cls, elimination: Elimination, matrix: Array | Pair) -> SparseLU:
         """Factorise matrices that have a value for each slot."""
         order, rows, columns = elimination.order, elimination.rows, elimination.columns
-        values, (count, _, lanes) = _eliminated(elimination, _packed(matrix)), matrix.re.shape
+        values, (count, _, lanes) = _eliminated(elimination, _packed(matrix)), shape_of(matrix)
         inverses = _inverse(take_known(values, elimination.diagonal[np.argsort(order)]))
         lower, upper = np.split(elimination.substitutions, [np.count_nonzero(rows > columns)])
         scaled = _times(take_known(values, upper), take_known(inverses, order[columns[upper]]))
         both = jnp.concatenate([take_known(values, lower), scaled]), inverses
-        return cls(elimination, *(x.reshape(len(x), 2, count, lanes) for x in both))
+        return cls(elimination, *(x.reshape(*x.shape[:2], count, lanes) for x in both))
 
     def only(self, k: int) -> SparseLU:
         return jax.tree.map(lambda x: x[:, :, k : k + 1], self)
 
-    def solve(self, b: Pair) -> Pair:
+    def solve(self, b: RealOrPair) -> RealOrPair:
         triangles, inverses = (lax.collapse(x, 2) for x in jax.tree.leaves(self))
         places = np.stack([self.elimination.rows, self.elimination.columns], 1)
         pairs = self.elimination.order[places[self.elimination.substitutions]].astype(np.uint32)
@@ -56,7 +58,7 @@ class SparseLU(eqx.Module):
 
         # JAX needs the matrix itself only to differentiate by it, and the factors are constant.
         x = lax.custom_linear_solve(lambda x: x, _packed(b), forward, backward)
-        return _unpacked(x, len(b.re))
+        return _unpacked(x, b)
 
 
 def _eliminated(elimination: Elimination, values: Array) -> Array:
@@ -70,7 +72,8 @@ def _eliminated(elimination: Elimination, values: Array) -> Array:
 
         def update(k: Array, values: Array) -> Array:
             x = _read(values, k + offset)
-            return _subtract(values, _read(targets, k)[0], factor * x[:, :1] + turned * x[:, 1:])
+            amount = factor * x if _is_real(x) else factor * x[:, :1] + turned * x[:, 1:]
+            return _subtract(values, _read(targets, k)[0], amount)
 
         values = _write(values, slot, factor)
         return lax.fori_loop(start, end, update, values) if len(targets) else values, None
@@ -96,6 +99,8 @@ def _subtract(values: Array, target: Array, amount: Array) -> Array:
 
 def _times(a: Array, b: Array) -> Array:
     """Multiply complex numbers by whole-array arithmetic, which XLA makes one vector loop of."""
+    if _is_real(a):
+        return a * b
     return a[:, :1] * b + np.array([[[-1], [1]]], b.dtype) * a[:, 1:] * lax.rev(b, [1])
 
 
@@ -108,20 +113,26 @@ def _write(table: Array, index: Array, row: Array) -> Array:
 
 
 def _conjugate(z: Array) -> Array:
-    return z * np.array([[[1], [-1]]], z.dtype)
+    return z if _is_real(z) else z * np.array([[[1], [-1]]], z.dtype)
 
 
 def _inverse(z: Array) -> Array:
+    if _is_real(z):
+        return 1 / z
     size = jnp.abs(z) + jnp.abs(lax.rev(z, [1]))  # scaled by it, the squares cannot overflow
     squares = jnp.square(z / size)
     return _conjugate(z / size) / ((squares + lax.rev(squares, [1])) * size)
 
 
-def _packed(z: Pair) -> Array:
-    count, entries, lanes = z.re.shape
-    return jnp.stack([z.re, z.im]).transpose(2, 0, 1, 3).reshape(entries, 2, count * lanes)
+def _is_real(packed: Array) -> bool:
+    return packed.shape[1] == 1
 
 
-def _unpacked(packed: Array, count: int) -> Pair:
-    entries, _, width = packed.shape
-    return Pair(*packed.reshape(entries, 2, count, width // count).transpose(1, 2, 0, 3))
+def _packed(z: Array | Pair) -> Array:
+    return lax.collapse(jnp.stack(jax.tree.leaves(z)).transpose(2, 0, 1, 3), 2)
+
+
+def _unpacked(packed: Array, like: RealOrPair) -> RealOrPair:
+    count, _, lanes = shape_of(like)
+    parts = packed.reshape(*packed.shape[:2], count, lanes).transpose(1, 2, 0, 3)
+    return jax.tree.unflatten(jax.tree.structure(like), list(parts))

@@ -17,6 +17,7 @@ from .._types import FlatState, Time
 class Stepping(NamedTuple):
     """How a step is carried out, which changes its speed alone. `_plan/steps.py` chooses."""
 
+    is_differentiated: bool  # or may be
     # Explicit methods. Stages that are not unrolled are a loop, which compiles the field once.
     unrolls_step: bool
     unrolls_substeps: bool  # those of a composition or an interpolant

@@ -48,6 +48,7 @@ def stepping_for(
     is_plain = isinstance(method, Taylor) and not is_derivative
     size, has_fast_loops = max(1, field.size), layout.backend is Backend.TUNED_CPU
     return Stepping(
+        is_differentiated=is_derivative,
         unrolls_step=unrolls or (not is_tiny and _is_short(field, method)),
         unrolls_substeps=unrolls,
         taylor_budget=_PLAIN_BUDGET if is_plain else _TRANSFORMED_BUDGET,
@@ -63,7 +64,7 @@ def stepping_for(
 def stepping_alone(field: Function, method: Method) -> Stepping:
     """Choose for a step outside our loop, which its caller may differentiate."""
     stepping = stepping_for(field, method, BlockLayout(Backend.XLA, 1), is_derivative=False)
-    return stepping._replace(taylor_budget=_TRANSFORMED_BUDGET)
+    return stepping._replace(is_differentiated=True, taylor_budget=_TRANSFORMED_BUDGET)
 
 
 def _is_short(field: Function, method: Method) -> bool:

@@ -64,6 +64,13 @@ class Function(eqx.Module):
     def for_derivatives(self) -> Function:
         return dataclasses.replace(self, program=prepare_for_derivatives(self.program))
 
+    def with_true_derivatives(self) -> Function:
+        """Return the function with the derivatives of its values, past any `stop_gradient`."""
+        if not any(op.name == "stop_gradient" for op in self.program.walk()):
+            return self.for_derivatives()
+        program = Interpreter[Array]({"stop_gradient": lambda op, x: x}).rewrite(self.program)
+        return dataclasses.replace(self, program=program).for_derivatives()
+
 
 def map_functions(change: Callable[[Function], PyTree], tree: PyTree) -> PyTree:
     """Apply a change to each `Function` in a pytree."""

@@ -22,6 +22,7 @@ METHODS = {
     "Dop853": jc.Dop853(),
     "compose(RK4)": jc.compose(jc.RK4()),
     "compose(RadauIIA(3))": jc.compose(jc.RadauIIA(3)),
+    "Rodas5P": jc.Rodas5P(),
 }
 BACKEND = os.environ.get("FUZZ_BACKEND", "xla")
 FAULTS = ("wrong", "wrong slope", "failed", "failed slope", "error")

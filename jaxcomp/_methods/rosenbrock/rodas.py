@@ -1,0 +1,104 @@
+"""The step of Rodas5P. With J and f_t taken at its start (t, y), the stages are
+
+    (I - γhJ) k_i = γh f(t + c_i h, y + Σ a_ij k_j) + γ Σ C_ij k_j + γh² d_i f_t.
+
+The eighth is the usual error estimate. It fades as stiffness grows, and is then blind to the error
+of the interpolant u. So a ninth solves (I - γhJ) k = γh (f(u) - u') inside the step, which has the
+same form. In a stiff component that k is the error of u itself.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Polynomial, chebyshev
+
+from ..._linalg.numbers import mix
+from ..._tracing.rows import with_row_at
+from ..._types import FlatState, Mask, PyTree, Time
+from ..explicit import weighted
+from ..field import Field
+from ..interpolant import Interpolant, through_values
+from ..method import Memory, Method, Start, Step, Taken
+from .coefficients import GAMMA, NODES, A, C, D, H
+from .linearisation import linearised
+
+_RESULT = np.array([*A[-1], 1])
+_INSIDE = 0.45  # the fraction of a step at which the defect shows most of the interpolant's error
+# From the stages to the Chebyshev terms of an `Interpolant`.
+_POINTS = chebyshev.chebpts1(3)
+_TO_TERMS = np.linalg.solve(
+    chebyshev.chebvander(_POINTS, 2), np.vander((_POINTS + 1) / 2, 3, True) @ H
+)
+
+
+class Rodas5P(Method):
+    """Steinebach's Rosenbrock method of order 5, which is L-stable and quick to compile."""
+
+    @property  # type: ignore[misc]
+    def order(self) -> int:  # type: ignore[override]
+        return 5
+
+    @property
+    def estimate_order(self) -> int:
+        return 5
+
+    @property
+    def is_implicit(self) -> bool:
+        return True
+
+    @property
+    def remembers_for_derivatives(self) -> bool:
+        return True
+
+    def start(self, field: Field, t: Time, y: FlatState) -> Memory:
+        """Return a blank. The memory holds the terms of the interpolant, and no step reads it."""
+        return jnp.zeros((len(H), *y.shape), y.dtype)
+
+    def remember(self, accepted: Mask, new: Memory, old: Memory) -> Memory:
+        return old
+
+    def to_repeat(self, memory: Memory) -> Memory:
+        return memory
+
+    def step(self, field: Field, start: Start, tau: Time) -> Step:
+        t, y, memory, _ = start
+        (in_time, solve), count = linearised(field, t, y, GAMMA * tau), len(_RESULT)
+
+        def add_stage(stages: Array, row: PyTree) -> tuple[Array, None]:
+            index, a, c, node, d = row
+            slope = field(t + node * tau, y + weighted(list(a), stages)) + d * tau * in_time
+            known = GAMMA * (tau * slope + weighted(list(c), stages))
+            return with_row_at(stages, index, solve(known)), None
+
+        blank, rows = (
+            jnp.zeros((count + 1, *y.shape), y.dtype),
+            (x.astype(y.dtype) for x in _rows()),
+        )
+        stages = lax.scan(add_stage, blank, (np.arange(count + 1, dtype=np.uint32), *rows))[0]
+        terms = None if memory is None else mix(_TO_TERMS, stages)
+        return Step(y + weighted(_RESULT.tolist(), stages), (stages[-2], stages[-1]), terms)
+
+    def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
+        """Return the step's own polynomial, or for a composed step one through further steps."""
+        if order == self.order:
+            return Interpolant(step.t, step.tau, step.y, step.y_next, step.memory)
+        advance = functools.partial(self.advance, field, step.scale)
+        return through_values(advance, self.order, *step[:4], self.interpolant_terms(order))
+
+    def interpolant_terms(self, order: int) -> int:
+        return len(H) if order == self.order else order
+
+
+@functools.cache
+def _rows() -> list[np.ndarray]:
+    """Tabulate a, C, c and d for the nine stages."""
+    s = Polynomial([0, 1])
+    u = [s * b + s * (1 - s) * Polynomial(h) for b, h in zip(_RESULT, np.transpose(H), strict=True)]
+    a, c = ([row + [0] * (len(u) - len(row)) for row in rows] for rows in (A, C))
+    ninth = [p(_INSIDE) for p in u], [-p.deriv()(_INSIDE) for p in u], _INSIDE, 0
+    eight = map(np.array, (a, c, NODES, D))
+    return [np.concatenate([x, [last]]) for x, last in zip(eight, ninth, strict=True)]
