@@ -25,6 +25,7 @@ def check(*processes):
         for process in processes:
             output = process.communicate(timeout=300)[0]
             assert process.returncode == 0 and "all checks passed" in output, output
+        return output
     finally:
         for process in processes:
             process.kill()
@@ -45,3 +46,9 @@ def test_two_processes_on_loopback():
 @pytest.mark.slow
 def test_ctrl_c_stops_the_work_and_the_next_solve_runs():
     check(start("interrupted.py"))
+
+
+@pytest.mark.slow
+def test_a_restarted_process_compiles_only_what_has_changed(tmp_path):
+    outputs = [check(start("restarted.py", tmp_path, power)) for power in (2, 2, 3)]
+    assert ["compiled 0 programs" in output for output in outputs] == [False, True, False]
