@@ -21,7 +21,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 from jax.tree_util import PyTreeDef
 
-from .._derivatives.tasks import Task
+from .._derivatives.tasks import Axis, Task
 from .._tracing.function import Function, numpy_promotion, x64_if
 from .._tracing.jaxprs import is_wide
 from .._types import PyTree
@@ -129,7 +129,10 @@ def _batch(
     # Each slice needs its own cotangent of a pulled parameter, even of one that they share.
     own = jax.tree.map(merged, sliced.system.parameters(task.pulled))
     system = whole.system.with_parameters(own)
-    results = perform(whole.replace(system=system, stop_flag=task.stop_flag))
+    is_mapped = structure.unflatten([axis is not None for axis in axes])
+    shares_system = not any(jax.tree.leaves(is_mapped.replace(directions=(), cotangent=None)))
+    whole = whole.replace(system=system, axes=(Axis(size, shares_system), *task.axes))
+    results = perform(whole.replace(stop_flag=task.stop_flag))
     results = jax.tree.leaves(jax.tree.map(split, results, _shapes(structure, one_slice)))
     return results, [0] * len(results)
 

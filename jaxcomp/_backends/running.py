@@ -14,10 +14,11 @@ from jax import lax
 
 from .._derivatives.tasks import Task
 from .._plan.backends import layouts_for
-from .._plan.plan import Backend
+from .._plan.plan import Backend, BlockLayout
 from .._types import PyTree
 from .blocks import run_in_blocks, run_rewritten
 from .cpu.tuning import tuned_for_cpu
+from .directions import count_directions, in_passes
 from .fused import Untranslatable, run_fused
 from .shapes import count_members, zero_results
 from .unstacking import in_rows
@@ -30,12 +31,19 @@ def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
         raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
     if not members:
         return zero_results(task)
-    *preferred, last = layouts_for(task.system.field, members, overrides, platform, is_exported)
+    counts = members, count_directions(task)
+    *preferred, last = layouts_for(task.system.field, *counts, overrides, platform, is_exported)
     task = task.rewritten()
+
+    def run(layout: BlockLayout, task: Task) -> PyTree:
+        return BACKENDS[layout.backend](task.planned(layout))
+
     for layout in preferred:
         with contextlib.suppress(Untranslatable):
-            return BACKENDS[layout.backend](task.planned(layout))
-    return BACKENDS[last.backend](task.planned(last))
+            return run(layout, task)
+    if last.directions == 1:
+        return run(last, task)
+    return in_passes(functools.partial(run, last), task, last.directions)
 
 
 def _unstacked(task: Task) -> PyTree:

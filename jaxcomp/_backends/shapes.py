@@ -29,7 +29,9 @@ def result_shapes(task: Task) -> PyTree:
         return trajectory if task.directions else FlatSolution(trajectory, *rest)
 
     shapes = jax.eval_shape(blank, task.system)
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((members, *x.shape[:-1]), x.dtype), shapes)
+    width = task.plan.layout.directions if task.plan.layout else 1
+    first = (members, width) if width > 1 else (members,)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*first, *x.shape[:-1]), x.dtype), shapes)
 
 
 def zero_results(task: Task) -> PyTree:

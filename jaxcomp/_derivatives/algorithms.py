@@ -18,6 +18,7 @@ from .._loop.probe import Probe
 from .._plan.plan import Algorithm
 from .._system.status import Status
 from .._system.system import T0, Y0, Parameters, System
+from .._tracing.widening import widened
 from .._types import PyTree
 from .adjoint import pull_back_adjoint
 from .cotangents import Pullback
@@ -46,7 +47,18 @@ def _forward(task: Task) -> PyTree:
         fell_short = (solution.status > Status.EVENT) & (system.ending.status <= Status.EVENT)
         return jax.tree.map(functools.partial(_nan_where, fell_short), solution.trajectory)
 
-    return _along_directions(task, solved, singular)
+    if task.plan.layout.directions == 1:
+        return _along_directions(task, solved, singular)
+    leaves, structure = jax.tree.flatten(task.directions)
+    results = []
+
+    def along_one(*leaves: Array) -> list[Array]:
+        one = task.replace(directions=jax.tree.unflatten(structure, leaves))
+        results.append(_along_directions(one, solved, singular))
+        return jax.tree.leaves(results)
+
+    found = widened(along_one, *(jnp.moveaxis(x, 0, -1) for x in leaves))
+    return jax.tree.unflatten(jax.tree.structure(*results), [jnp.moveaxis(x, -1, 0) for x in found])
 
 
 def _reverse(task: Task) -> Parameters:

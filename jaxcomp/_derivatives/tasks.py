@@ -8,6 +8,7 @@ missing one: c by forward mode alone, a direction by forward mode over one rever
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -23,6 +24,13 @@ from .._tracing.rewrites.domains import with_tolerant_edges
 from .._types import PyTree
 
 
+class Axis(NamedTuple):
+    """An axis of `vmap`, which has been merged into that of the members."""
+
+    size: int
+    shares_system: bool  # only directions or cotangents differ along it
+
+
 class Task(eqx.Module):
     system: System
     plan: Plan
@@ -35,6 +43,7 @@ class Task(eqx.Module):
     # The parameters that are being differentiated, and those of them whose cotangents are wanted.
     probed: tuple[str, ...] | None = eqx.field(static=True, default=None)
     pulled: tuple[str, ...] = eqx.field(static=True, default=())
+    axes: tuple[Axis, ...] = eqx.field(static=True, default=())  # outermost first
 
     def replace(self, **changes: PyTree) -> Task:
         return dataclasses.replace(self, **changes)

@@ -73,6 +73,7 @@ class HandOver(eqx.Module):
 class BlockLayout(NamedTuple):
     backend: Backend
     lanes: int  # the members that share one run of the loop
+    directions: int = 1  # of a derivative, that each of them carries
     max_scalars: int = 0  # the fused kernel holds an array of so many elements in scalars
 
 

@@ -1,0 +1,9 @@
+"""Run a program for many values of some inputs, and share the work that depends on none of them.
+
+This is `vmap`, but with the new axis last in every array. A CPU then vectorises along it, and a
+row that is read or written in a loop stays a slice, which `vmap` would turn into a gather.
+"""
+
+from .evaluate import widened
+
+__all__ = ["widened"]
