@@ -4,7 +4,9 @@
 
 The eighth is the usual error estimate. It fades as stiffness grows, and is then blind to the error
 of the interpolant u. So a ninth solves (I - γhJ) k = γh (f(u) - u') inside the step, which has the
-same form. In a stiff component that k is the error of u itself.
+same form. It is one step of Newton's method, and in a stiff component finds the error of u itself.
+A tenth takes a second such step, which shows whether J still holds there. A start on the stiff side
+of a kink, or beside a root, would otherwise damp every stage and both estimates.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial, chebyshev
 
 from ..._linalg.numbers import mix
+from ..._tracing.lanes import largest
 from ..._tracing.rows import with_row_at
 from ..._types import FlatState, Mask, PyTree, Time
 from ..explicit import weighted
@@ -27,6 +30,8 @@ from .coefficients import GAMMA, NODES, A, C, D, H
 from .linearisation import linearised
 
 _RESULT = np.array([*A[-1], 1])
+_STAGES = len(_RESULT) + 2
+_STALLED = 1e-4  # corrections that shrink by less than this share do not converge
 _INSIDE = 0.45  # the fraction of a step at which the defect shows most of the interpolant's error
 # From the stages to the Chebyshev terms of an `Interpolant`.
 _POINTS = chebyshev.chebpts1(3)
@@ -66,21 +71,20 @@ class Rodas5P(Method):
 
     def step(self, field: Field, start: Start, tau: Time) -> Step:
         t, y, memory, _ = start
-        (in_time, solve), count = linearised(field, t, y, GAMMA * tau), len(_RESULT)
+        in_time, solve = linearised(field, t, y, GAMMA * tau)
 
-        def add_stage(stages: Array, row: PyTree) -> tuple[Array, None]:
+        def add_stage(stages: Array, row: PyTree) -> tuple[Array, Array]:
             index, a, c, node, d = row
             slope = field(t + node * tau, y + weighted(list(a), stages)) + d * tau * in_time
             known = GAMMA * (tau * slope + weighted(list(c), stages))
-            return with_row_at(stages, index, solve(known)), None
+            return with_row_at(stages, index, solve(known)), known
 
-        blank, rows = (
-            jnp.zeros((count + 1, *y.shape), y.dtype),
-            (x.astype(y.dtype) for x in _rows()),
-        )
-        stages = lax.scan(add_stage, blank, (np.arange(count + 1, dtype=np.uint32), *rows))[0]
+        rows = np.arange(_STAGES, dtype=np.uint32), *(x.astype(y.dtype) for x in _rows())
+        stages, knowns = lax.scan(add_stage, jnp.zeros((_STAGES, *y.shape), y.dtype), rows)
+        y_next, (*_, usual, inside, again) = y + weighted(_RESULT.tolist(), stages), stages
+        doubt = _doubt(*lax.stop_gradient((y_next, knowns[-2], inside, again)))
         terms = None if memory is None else mix(_TO_TERMS, stages)
-        return Step(y + weighted(_RESULT.tolist(), stages), (stages[-2], stages[-1]), terms)
+        return Step(y_next, (usual, doubt * inside), terms)
 
     def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
         """Return the step's own polynomial, or for a composed step one through further steps."""
@@ -93,12 +97,25 @@ class Rodas5P(Method):
         return len(H) if order == self.order else order
 
 
+def _doubt(y: FlatState, defect: FlatState, first: FlatState, second: FlatState) -> Array:
+    """Return the factor by which the first of two Newton corrections understates the error.
+
+    Corrections that shrink at a rate ρ add up to 1 / (1 - ρ) times the first. If they hardly shrink
+    at all, J says nothing about the field here, and the whole defect counts.
+    """
+    size, shrinking = jnp.abs(first), jnp.abs(first - second)
+    is_resolved = size > 16 * jnp.finfo(y.dtype).eps * largest(jnp.abs(y))
+    total = jnp.where(shrinking > _STALLED * size, size / shrinking, jnp.inf)
+    factor = jnp.minimum(total, jnp.abs(defect) / size)
+    return jnp.where(is_resolved & (factor > 1), factor, 1)
+
+
 @functools.cache
 def _rows() -> list[np.ndarray]:
-    """Tabulate a, C, c and d for the nine stages."""
+    """Tabulate a, C, c and d for all stages."""
     s = Polynomial([0, 1])
     u = [s * b + s * (1 - s) * Polynomial(h) for b, h in zip(_RESULT, np.transpose(H), strict=True)]
-    a, c = ([row + [0] * (len(u) - len(row)) for row in rows] for rows in (A, C))
-    ninth = [p(_INSIDE) for p in u], [-p.deriv()(_INSIDE) for p in u], _INSIDE, 0
-    eight = map(np.array, (a, c, NODES, D))
-    return [np.concatenate([x, [last]]) for x, last in zip(eight, ninth, strict=True)]
+    value, slope = [p(_INSIDE) for p in u], [-p.deriv()(_INSIDE) for p in u]
+    a, c = [*A, value, [*value, 1]], [*C, slope, [*slope, -1 / GAMMA]]
+    square = (np.array([row + [0] * (_STAGES - 1 - len(row)) for row in x]) for x in (a, c))
+    return [*square, np.array([*NODES, _INSIDE, _INSIDE]), np.array([*D, 0, 0])]
