@@ -6,7 +6,18 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from . import algorithms, diffusion, gradients, models, scaling, solvers, solves, spectral, stiff  # noqa: E402
+from . import (  # noqa: E402
+    algorithms,
+    diffusion,
+    gradients,
+    models,
+    scaling,
+    solvers,
+    solves,
+    spectral,
+    stiff,
+    waits,
+)
 from .report import describe_machine, write_table  # noqa: E402
 
 SUITES = {
@@ -16,6 +27,7 @@ SUITES = {
     "pde": solves.pde,
     "stiff": stiff.run,
     "models": models.networks,
+    "waits": waits.run,
     "diffusion": diffusion.run,
     "spectral": spectral.run,
     "gradients": gradients.small,

@@ -68,25 +68,27 @@ def by_jaxcomp(model, tol, p=None, method=None):
     return jc.solve(model.field, model.span, model.y0, p, throw=False, **options).ys
 
 
-def by_kvaerno(model, tol, p):
+def by_kvaerno(model, tol, p, **options):
     problem = diffrax.ODETerm(model.field), diffrax.Kvaerno5(), *model.span, None, model.y0, p
     control, saveat = diffrax.PIDController(tol, ATOL * tol), diffrax.SaveAt(ts=model.times)
-    return diffrax.diffeqsolve(*problem, saveat=saveat, stepsize_controller=control, throw=False).ys
+    options |= {"saveat": saveat, "stepsize_controller": control, "throw": False}
+    return diffrax.diffeqsolve(*problem, **options).ys
 
 
-def cvodes(model, linear_solver):
+def integrator(model, linear_solver, tol):
     t, y, p = map(casadi.SX.sym, "typ", (1, len(model.y0), len(model.p)))
     field = model.in_casadi or functools.partial(model.field, lib=_CASADI)
     system = {"t": t, "x": y, "p": p, "ode": field(t, y, p)}
+    options = {"reltol": tol, "abstol": ATOL * tol, "linear_solver": linear_solver}
+    options |= {"max_num_steps": 10**6, "disable_internal_warnings": True}
+    return casadi.integrator("solve", "cvodes", system, model.span[0], model.times, options)
 
-    @functools.cache
-    def integrator(tol):
-        options = {"reltol": tol, "abstol": ATOL * tol, "linear_solver": linear_solver}
-        options |= {"max_num_steps": 10**6, "disable_internal_warnings": True}
-        return casadi.integrator("solve", "cvodes", system, model.span[0], model.times, options)
+
+def cvodes(model, linear_solver):
+    built = functools.cache(functools.partial(integrator, model, linear_solver))
 
     def run(tol):
-        return np.array(integrator(tol)(x0=model.y0, p=model.p)["xf"]).T
+        return np.array(built(tol)(x0=model.y0, p=model.p)["xf"]).T
 
     run.compiles_per_tolerance = True
     return run
