@@ -6,6 +6,7 @@ phrase that the refusal must contain. Any other refusal fails its test.
 
 REFUSALS = {
     "test_adjoint.py::test_a_network_in_few_steps_and_in_many": "a problem this large",
+    "test_derivatives.py::test_a_field_with_forward_derivatives_only": "pure_callback",
     "test_ensemble.py::test_a_large_ensemble_with_a_progress_bar[True]": "a progress bar",
     **{
         f"test_ensemble.py::test_lowers_for_cuda_in_float32_without_the_host[{case}]": "jax.export"
