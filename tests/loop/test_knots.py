@@ -95,3 +95,13 @@ def test_knots_a_few_spacings_of_time_apart(spacings):
     for span, sign in ((times[[0, -1]], 1), (times[[-1, 0]], -1)):
         exact = sign * values[:-1] @ np.diff(times)
         assert jc.solve(f, span, 0.0).y == pytest.approx(exact, rel=0.1 if spacings == 1 else 1e-9)
+
+
+def test_a_kink_in_time_makes_a_jump_of_an_equality():
+    def field(t, y, q):
+        return 1.0 * (jnp.maximum(t - q, 0) == 0) + 0 * y
+
+    def end(q):
+        return jc.solve(field, (0, 2), 0.0, q, method=jc.Tsit5()).y
+
+    np.testing.assert_allclose(jax.jvp(end, (0.7,), (1.0,)), [0.7, 1], rtol=1e-9)

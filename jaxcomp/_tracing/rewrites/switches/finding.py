@@ -30,6 +30,8 @@ _SMOOTH_FUNCTIONS = names("""
 """)
 # JAX functions whose comparisons make only kinks.
 _KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_plus")
+# Kinks beside which a value is constant, and so may equal another for a while.
+_FLATTENING = names("clamp max min")
 # Up to this many kinks cost little to land on, and may be the corners of a narrow pulse.
 _FEW = 8
 
@@ -38,7 +40,7 @@ class Switch(NamedTuple):
     """A switch describes the modes of one held operation."""
 
     shape: tuple[int, ...]  # the lengths of the loops around it, then the shape of its result
-    on_state: bool  # whether it can move with y, and not only with t
+    on_state: bool  # whether it is watched as one that can move with y, and not only with t
 
     @property
     def size(self) -> int:
@@ -56,8 +58,10 @@ def find_switches(program: Program) -> dict[Op, Switch]:
     moving = [op for op in candidates if reads(op.inputs, on_time) or reads(op.inputs, on_state)]
     jumps = {op for op in moving if _is_landed_on(op, flow)}
     held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
+    # An equality changes only past its kink. A step lands past a root only if that is on the state.
+    tested = {op for op in _kinks_behind(set(), flow, on_time) if op.name in _FLATTENING}
     return {
-        op: Switch(flow.stacked_shape(op), reads(op.inputs, on_state))
+        op: Switch(flow.stacked_shape(op), reads(op.inputs, on_state) or op in tested)
         for op in moving
         if op in held or not reads(op.inputs, on_state)
     }

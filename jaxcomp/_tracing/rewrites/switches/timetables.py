@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...jaxprs import Op, Program, Var
 from ...layout import is_complex
 from ...primitives import LINEAR, ORDERINGS, names
 from .dependencies import DataFlow
-from .finding import moved_by
+from .finding import Switch, moved_by
 from .properties import is_total
 
 # While they are held, these are affine in their operands, and so are their margins.
@@ -20,7 +20,7 @@ _AFFINE = ORDERINGS | names("abs ceil clamp convert_element_type floor max min r
 _DIVISIONS = names("div rem")
 
 
-def has_timetable(program: Program, held: Collection[Op]) -> bool:
+def has_timetable(program: Program, held: Mapping[Op, Switch]) -> bool:
     """Return whether every margin of a field `(t, y, *params)` is affine in t while held.
 
     The times of their roots are only good to round-off, so the field must also be defined a little
@@ -31,7 +31,7 @@ def has_timetable(program: Program, held: Collection[Op]) -> bool:
     timed = [op for op in flow.ops if reads(op.inputs, on_time)]
     nonlinear = [op for op in timed if not _is_affine(op, on_time, held)]
     unknown = on_state | moved_by([var for op in nonlinear for var in op.outputs], flow)
-    if any(op in nonlinear or reads(op.inputs, unknown) for op in held):
+    if any(op in nonlinear or held[op].on_state or reads(op.inputs, unknown) for op in held):
         return False
     # Only the search reports a pulse that is too short for float32, and a table states its own.
     if t.dtype == np.float32 and not all("_interp" in op.callers for op in held):
