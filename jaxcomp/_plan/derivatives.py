@@ -111,9 +111,7 @@ def _method(method: Method, needs_slopes: bool) -> Method:
         return RadauForDerivatives(method.stages, needs_slopes)
     if not isinstance(method, Composed) or method.base.estimate_order is None:
         return method
-    if isinstance(
-        method.base, RadauIIA
-    ):  # whose estimate has a low order, unless it gets more stages
+    if isinstance(method.base, RadauIIA):  # more stages make up for its estimate's low order
         return RadauForDerivatives(2 * method.base.stages - 1, needs_slopes)
     return _method(method.base, needs_slopes)
 
