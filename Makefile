@@ -26,9 +26,9 @@ test-slow: $(ENV)-dev/installed
 test-tracing: $(ENV)-dev/installed
 	$(PYTEST) -m "not slow" tests/tracing tests/backends/test_cpu.py --ignore-glob='*/test_fields*'
 
-# As users run it: with the compiler's optimisations on.
+# As users run it: with the compiler's optimisations on, and small gradients in forward mode.
 test-sample: $(ENV)-dev/installed
-	XLA_FLAGS= $(PYTEST) -m "not slow" --sample 16
+	XLA_FLAGS= $(PYTEST) -m "not slow" --sample 16 --chosen
 
 # The tests of what a solve promises, by the two programs that a GPU can get.
 CONTRACT = $(patsubst %,tests/methods/test_%.py,methods taylor implicit rosenbrock) \

@@ -62,14 +62,14 @@ def _jobs():
     }
 
 
-def _compiled(job, derivative, *contexts):
+def _compiled(job, *contexts):
     """The gradient as a function of the tolerance, and the CPU seconds that it took to compile."""
     (loss, x), start = job, time.process_time()
     jax.clear_caches()
     with contextlib.ExitStack() as stack:
         for context in contexts:
             stack.enter_context(context)
-        gradient = jax.jit(derivative(functools.partial(loss, SOLVERS["jaxcomp"])))
+        gradient = jax.jit(jax.grad(functools.partial(loss, SOLVERS["jaxcomp"])))
         program = gradient.lower(x, 1.0).compile()
     return lambda tol: ravel_pytree(program(x, tol))[0], time.process_time() - start
 
@@ -89,12 +89,10 @@ def algorithms(target=1e-6):
         truth = ravel_pytree(jax.grad(functools.partial(loss, SOLVERS["diffrax Dopri8"]))(x, 1e-11))
         cells = []
         for algorithm in Algorithm:
-            is_forward = algorithm is Algorithm.FORWARD
-            if is_forward and len(truth[0]) > 100:
+            if algorithm is Algorithm.FORWARD and len(truth[0]) > 100:
                 cells.append("not run")
                 continue
-            derivative = jax.jacfwd if is_forward else jax.grad
-            found = _compiled(jobs[name], derivative, forcing(algorithm=algorithm))
+            found = _compiled(jobs[name], forcing(algorithm=algorithm))
             cells.append(_cell(f"{name}, {algorithm.name}", *found, truth[0], target))
         rows.append([name, len(truth[0]), *cells])
     return table(["gradient of", "entries", *(x.name.lower() for x in Algorithm)], rows)
@@ -130,7 +128,7 @@ SPECIAL_CASES = {
     "a derivative takes a method of its own": (
         "Boehm",
         Algorithm.REVERSE,
-        (derivatives, "_method", lambda method, needs_slopes: method),
+        (derivatives, "_method", lambda method, *_: method),
     ),
     "a small implicit step is differentiated directly": (
         "fixed steps, second order",
@@ -144,7 +142,7 @@ def special_cases():
     jobs, rows = _jobs(), []
     for case, (job, algorithm, patch) in SPECIAL_CASES.items():
         (run, wait), (run_without, wait_without) = (
-            _compiled(jobs[job], jax.grad, forcing(algorithm=algorithm), context)
+            _compiled(jobs[job], forcing(algorithm=algorithm), context)
             for context in (contextlib.nullcontext(), mock.patch.object(*patch))
         )
         tol = 1e-5 if job in ("network by its start", "batch as one state") else 1e-8

@@ -65,7 +65,7 @@ def small(target=1e-8):
 
 
 def neural(target=1e-5):
-    cases = (losses.neural() | losses.normalising_flow()).items()
+    cases = (losses.neural() | losses.neural_series() | losses.normalising_flow()).items()
     return comparison({n: _sweeps(n, *case, target) for n, case in cases}, target)
 
 

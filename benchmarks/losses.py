@@ -54,6 +54,18 @@ def neural():
     return {"batch as one state": (one_state, weights), "batch under vmap": (members, weights)}
 
 
+def neural_series():
+    """A batch of 256 as one state, fitted to 11 times."""
+    (network, weights), y0 = _network(4, 4), jax.random.normal(jax.random.key(1), (256, 4))
+    times, data = np.linspace(0, 2, 11), jax.random.normal(jax.random.key(2), (11, 256, 4))
+
+    def loss(solve, weights, tol):
+        field = jax.vmap(lambda t, y, w: network(w)(y), (None, 0, None))
+        return jnp.mean((solve(field, 2.0, y0, weights, tol, times) - data) ** 2)
+
+    return {"time series": (loss, weights)}
+
+
 def neural_by_start():
     """The same members, by their first states and not by the weights."""
     (network, weights), y0 = _network(8, 8), jax.random.normal(jax.random.key(1), (256, 8))

@@ -92,12 +92,19 @@ def _rows(name, model):
         kvaerno = _in_jax(model, job, functools.partial(by_kvaerno, adjoint=adjoint()))
         waits += [_wait(kvaerno), _wait(_in_casadi(model, job))]
         yield [f"{name}, {job}", *waits, *times]
+    plain = _wait(functools.partial(by_jaxcomp, model._replace(field=_renamed(model.field))))
+    yield [f"{name}, plain call", plain, *[""] * 4]
+
+
+def _renamed(field):
+    """The same field as a program that no earlier solve has seen."""
+    return lambda t, y, p: field(t, y, p) + 0.0
 
 
 def run(models=None):
     models = models or {name: x for name, x in own_models().items() if len(x.y0) <= 25}
     jc.solve(lambda t, y, p: -y, (0, 1), 1.0, method=jc.Tsit5())  # what any first call pays
-    waits = [f"wait {x}, s" for x in ("Rodas5P", "Kvaerno5", "CVODES")]
+    waits = [f"wait {x}, s" for x in ("jaxcomp", "Kvaerno5", "CVODES")]
     rows = [row for item in models.items() for row in _rows(*item)]
     return table(["job", *waits, "run Rodas5P, ms", "run CVODES, ms"], rows)
 

@@ -27,6 +27,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def pytest_addoption(parser):
     parser.addoption("--sample", type=int, metavar="N", help="run one in N of each file's tests")
     parser.addoption("--backend", choices=["fused", "gpu-loop"], help="in place of the CPU's loop")
+    parser.addoption("--chosen", action="store_true", help="let small gradients go forwards")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def reverse_mode(request):
+    """Small gradients would go forwards, and hardly any test of `grad` reach a reverse pass."""
+    from tests.helpers.backends import derivatives
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.config.getoption("chosen"):
+            patch.setattr(derivatives, "_suits_forward_mode", lambda *_: False)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -14,11 +14,12 @@ from jax import lax
 
 from .._derivatives.tasks import Task
 from .._plan.backends import layouts_for
+from .._plan.derivatives import pulls_forward
 from .._plan.plan import Backend, BlockLayout
 from .._types import PyTree
 from .blocks import run_in_blocks, run_rewritten
 from .cpu.tuning import tuned_for_cpu
-from .directions import count_directions, in_passes
+from .directions import Groups, count_directions, in_passes, pull_forward
 from .fused import Untranslatable, run_fused
 from .shapes import count_members, zero_results
 from .unstacking import in_rows
@@ -31,6 +32,8 @@ def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
         raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
     if not members:
         return zero_results(task)
+    if task.pulled and pulls_forward(task.system, task.plan, task.asked, Groups.of(task).systems):
+        return pull_forward(functools.partial(run_on, platform, is_exported), task)
     counts = members, count_directions(task)
     *preferred, last = layouts_for(task.system.field, *counts, overrides, platform, is_exported)
     task = task.rewritten()
@@ -46,6 +49,10 @@ def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
     return in_passes(functools.partial(run, last), task, last.directions)
 
 
+def _tuned(task: Task) -> PyTree:
+    return run_rewritten(task, functools.partial(tuned_for_cpu, hoists=task.plan.stepping.hoists))
+
+
 def _unstacked(task: Task) -> PyTree:
     return run_rewritten(_unfolded(task), functools.partial(in_rows, task.plan.layout.lanes))
 
@@ -56,7 +63,7 @@ def _unfolded(task: Task) -> Task:
 
 
 BACKENDS: dict[Backend, Callable[[Task], PyTree]] = {
-    Backend.TUNED_CPU: lambda task: run_rewritten(task, tuned_for_cpu),
+    Backend.TUNED_CPU: _tuned,
     Backend.XLA: lambda task: run_in_blocks(_unfolded(task)),
     Backend.UNSTACKED: _unstacked,
     Backend.FUSED: run_fused,

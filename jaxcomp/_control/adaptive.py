@@ -101,9 +101,8 @@ class Adaptive(Controller):
         """Return the error in units of the tolerance, or infinity if the step is unusable."""
         assert proposal.error is not None
         error = self.tolerances.measure(proposal.error, proposal.y, proposal.y_next)
-        if (tangent := proposal.tangent) is not None:
-            size = jnp.maximum(jnp.abs(tangent.y_next), jnp.abs(tangent.y))
-            also = self.tolerances.measure_derivative(tangent.error, proposal.y, size)
+        if proposal.tangent is not None:
+            also = proposal.tangent.error
             if self.has_rough_tangent:
                 # Its error counts less in very short steps, so that it cannot halt a sound solve.
                 short = 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))

@@ -16,14 +16,11 @@ ControllerState: TypeAlias = PyTree  # each controller has its own kind, with la
 
 
 class Tangent(NamedTuple):
-    """A typical perturbation of y across a step, in a run that computes derivatives.
+    """What a step does to the tangents whose error is controlled, in a run for derivatives."""
 
-    Its error is controlled together with that of y.
-    """
-
-    y: FlatState
-    y_next: FlatState
-    error: FlatState
+    before: PyTree  # what the loop keeps of them
+    after: PyTree
+    error: Array  # the largest, in units of their tolerance
 
 
 class Proposal(NamedTuple):

@@ -10,7 +10,7 @@ from .._tracing.lanes import largest
 from .._types import FlatState
 
 # Derivatives are allowed this many tolerances, so that they seldom shorten a step for no gain.
-_DERIVATIVE_SLACK = 4.0
+DERIVATIVE_SLACK = 4.0
 
 
 class Tolerances(eqx.Module):
@@ -34,7 +34,7 @@ class Tolerances(eqx.Module):
         That tolerance grows with the derivatives, since they may outgrow y without limit.
         """
         allowed = self.scale(y) + self.precision(y) * jnp.abs(tangent)
-        ratio = error / (_DERIVATIVE_SLACK * allowed)
+        ratio = error / (DERIVATIVE_SLACK * allowed)
         return largest(jnp.where(jnp.isfinite(ratio), ratio, 0).max(axis=0))
 
     def precision(self, y: FlatState) -> Array:
@@ -43,9 +43,10 @@ class Tolerances(eqx.Module):
         implied = jnp.where(digits > 100, 1 / jnp.maximum(digits, 1), eps**0.5)
         return jnp.maximum(jnp.where(self.rtol > 0, self.rtol, implied), 100 * eps)
 
-    def typical(self, y: FlatState) -> Array:
+    def typical(self, y: FlatState, precision: Array | None = None) -> Array:
         """Return the size of each component, but at least the size at which `atol` takes over."""
-        return jnp.maximum(self.scale(y) / self.precision(y), jnp.abs(y))
+        precision = self.precision(y) if precision is None else precision
+        return jnp.maximum(self.scale(y) / precision, jnp.abs(y))
 
     def too_fine(self, y: FlatState) -> Array:
         """Return True where merely rounding y would break the tolerance."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._loop.loop import integrate
 from .._loop.probe import Probe
-from .._plan.plan import Algorithm
+from .._plan.plan import Algorithm, Steering
 from .._system.status import Status
 from .._system.system import T0, Y0, Parameters, System
 from .._tracing.widening import widened
@@ -83,7 +83,7 @@ ALGORITHMS: dict[Algorithm, Callable[[Task], PyTree]] = {
 
 
 def _surveyed(task: Task) -> tuple[Probe | None, Parameters]:
-    if not task.plan.is_adaptive:
+    if task.plan.steering is not Steering.PROBE:
         return None, {}
     return survey(lax.stop_gradient(task.system), task.plan, task.probed or ())
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._composition.composed import Composed
-from .._control.tolerances import Tolerances
+from .._control.generic import beside, generic, magnitude_if_finite
 from .._loop import interrupt
 from .._loop.loop import iterate
-from .._loop.probe import Probe, generic
+from .._loop.probe import Probe
 from .._loop.state import State
 from .._loop.update import first_state
 from .._methods.implicit import RadauIIA
@@ -134,7 +134,7 @@ def _noted(step: _RoughStep, y_next: FlatState, memory: Memory, found: Findings)
     size = tolerances.typical(jnp.maximum(jnp.abs(before.y), jnp.abs(y_next)))
     is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
     weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
-    point = beside(tolerances, y, size), values, _damped(memory, tau, weights)
+    point = beside(y, size, tolerances.precision(y)), values, _damped(memory, tau, weights)
     if has_infinite_slope_at_zero(system.field.program):
         (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
     else:
@@ -144,12 +144,6 @@ def _noted(step: _RoughStep, y_next: FlatState, memory: Memory, found: Findings)
     size = size / jnp.maximum(1, size * magnitude_if_finite(of_y))
     effects = jax.tree.map(jnp.hypot, found.effects, effects)  # they may add up, or cancel
     return found._replace(size=jnp.where(is_early, size, found.size), effects=effects)
-
-
-def beside(tolerances: Tolerances, y: FlatState, size: FlatState) -> FlatState:
-    """Return a point near y, so that an effect that is only round-off at rest is not believed."""
-    offset = jnp.clip(100 * jnp.finfo(y.dtype).eps / tolerances.precision(y), 1e-3, 0.1)
-    return y + jnp.where(y < 0, -offset, offset) * jnp.abs(generic(y, 1)) * size
 
 
 def _damped(memory: Memory, tau: Time, weights: Array) -> Array:
@@ -203,10 +197,6 @@ def _pull_and_find_singularities(
 def _duration(system: System, plan: Plan) -> Array:
     """Return how long the solve lasts, which an event may end long before t1."""
     return plan.adaptive.span if system.ending is None else jnp.abs(system.ending.t - system.t0)
-
-
-def magnitude_if_finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
 
 
 def _base(method: Method) -> Method:

@@ -58,9 +58,12 @@ class Task(eqx.Module):
             system, method = map_functions(Function.for_derivatives, (system, method))
         return self.replace(system=system, plan=self.plan.replace(method=method))
 
+    @property
+    def asked(self) -> Asked | None:
+        order, by = max(1, len(self.directions) + bool(self.pulled)), self.probed
+        return None if by is None else Asked(order, by, self.pulled, self.step_ends)
+
     def planned(self, layout: BlockLayout) -> Task:
         """Return the task with its plan completed."""
-        order = max(1, len(self.directions) + bool(self.pulled))
-        by = self.probed
-        asked = None if by is None else Asked(order, by, self.pulled, self.step_ends)
-        return self.replace(plan=completed(self.system, self.plan, layout, asked), step_ends=None)
+        plan = completed(self.system, self.plan, layout, self.asked)
+        return self.replace(plan=plan, step_ends=None)

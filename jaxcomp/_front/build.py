@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backends.calls.progress import show_progress
+from .._composition.auto import Alternating, alternating
 from .._composition.composed import Composed
 from .._control.adaptive import Adaptive
 from .._control.controller import Controller
@@ -29,7 +30,10 @@ from .inputs.span import Span
 def build(request: Request, code: TracedCode, span: Span, progress: bool) -> tuple[System, Plan]:
     """Return the system of one member, and the part of its plan that the call decides."""
     t0, t1, direction, layout = span.t0, span.end, span.direction, code.variant.layout
-    field, switches, method = flat_field(code, request.method, find_switches=True)
+    method = request.method
+    if isinstance(method, Alternating) and request.stiff_method is not None:
+        method = alternating(method.explicit, request.stiff_method)
+    field, switches, method = flat_field(code, method, find_switches=True)
     events = tuple(_flat_event(code, *entry) for entry in enumerate(request.events))
     observe = flat_function(code, ("save", 0))
     with numpy_promotion():

@@ -37,7 +37,7 @@ def make_call(request: Request, code: TracedCode, mapped: dict[int, Array]) -> C
 
 
 def _solve_one(call: Call[Solution]) -> Solution:
-    request, code = _of_member(call.mapped, *call.shared)
+    request, code = of_member(call.mapped, *call.shared)
     layout, saved = code.variant.layout, code.variant.saved
     with precision_of(code):
         span, system, flat = _solved(request, code, call.stop_flag, call.progress)
@@ -66,7 +66,7 @@ def _solved(
         return span, system, span.judged(flat) if request.has_terminal_event else flat
 
 
-def _of_member(
+def of_member(
     own: dict[int, Array], request: Request, code: TracedCode
 ) -> tuple[Request, TracedCode]:
     states, structure = jax.tree.flatten(request.y0)

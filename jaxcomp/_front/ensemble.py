@@ -13,7 +13,6 @@ from .._backends.calls.ensembles import run_ensemble
 from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
 from .attempts import by_chosen_method
-from .calling import make_call
 from .code.functions import Code
 from .code.traced import TracedCode, naming_own_lines, trace_code
 from .inputs.axes import InAxes, split_members, with_floats
@@ -57,11 +56,8 @@ def ensemble(
         return in_first_form_that_works(args, functools.partial(prepare, args))
 
     def run(traced: TracedCode) -> Solution:
-        def attempt(chosen: Request) -> Solution:
-            call = make_call(chosen, traced, mapped)
-            return run_ensemble(call, mesh, _result_size(request, traced))
-
-        return by_chosen_method(attempt, request, traced)
+        size = _result_size(request, traced)
+        return by_chosen_method(lambda x: run_ensemble(x, mesh, size), request, traced, mapped)
 
     with without_debug_modes():
         request, code, traced, mapped = prepared(args)

@@ -9,7 +9,6 @@ from .._backends.calls.call import run
 from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
 from .attempts import by_chosen_method
-from .calling import make_call
 from .code.traced import TracedCode, run_code
 from .inputs.arrays import as_state
 from .inputs.checks import check_request
@@ -65,4 +64,4 @@ def solve(
 
 
 def _solve(request: Request, code: TracedCode) -> Solution:
-    return by_chosen_method(lambda request: run(make_call(request, code, {})), request, code)
+    return by_chosen_method(run, request, code, {})

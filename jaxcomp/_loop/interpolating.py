@@ -33,7 +33,7 @@ def interpolant_where(
     def terms() -> Array:
         step = Taken(state.t, state.y, tau, y, memory, scale)
         found = method.interpolant(field, step, method.order).terms
-        if not plan.derivative_order or system.saving.times is None:
+        if not (plan.derivative and plan.derivative.moves_times) or system.saving.times is None:
             return found
         return jnp.where(tau == 0, _taylor_terms(system, plan, state, len(found)), found)
 

@@ -1,9 +1,8 @@
-"""Step control for derivatives.
+"""Step control for the derivatives whose tangents are not at hand, or not known yet.
 
-A solution at rest has no error, so its steps grow until they are useless for derivatives. Runs for
-derivatives therefore carry a *probe*: the tangent for one fixed, generic change of y0 and of the
-parameters being differentiated. Its error is controlled with the solution's. The steps do not
-depend on the direction that is asked for, so all modes of differentiation agree.
+A solution at rest has no error, so its steps grow until they are useless for derivatives. Reverse
+mode, higher orders and stored steps therefore carry a *probe*: the tangent for one fixed, generic
+change of y0 and of the parameters being differentiated. Its error is controlled with that of y.
 
 Each entry of that change has about the same effect on the solution, as `survey.py` measures it.
 So none hides another, whatever their units.
@@ -11,15 +10,16 @@ So none hides another, whatever their units.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control.generic import generic
 from .._plan.plan import Plan
 from .._system.system import Parameters
-from .._types import FlatState, Mask
+from .._types import FlatState, Mask, Time
+from .state import State
 
 
 class Probe(NamedTuple):
@@ -35,20 +35,15 @@ def first_tangents(probe: Probe, order: int) -> Array:
     return jnp.stack([probe.of_y0, jnp.zeros_like(probe.of_y0)][:order])
 
 
-def awakened(plan: Plan, tangent: Array, jumped: Mask, y: FlatState) -> Array:
-    """Renew the tangent after a jump, which may start derivatives that had died away.
+def renewed(
+    plan: Plan, tangent: Array, jumped: Mask | None, before: State, t: Time, y: FlatState
+) -> Array:
+    """Renew the tangent where a derivative that had died away may start again.
 
-    Only the components that are small get a new value, so that many jumps do not add up.
+    That is after a jump, and in a resting component. Only the components that are small get a new
+    value, so that many jumps do not add up.
     """
+    may_wake = (y == before.y) & (t != before.t) & (not plan.method.is_implicit)
+    may_wake = may_wake if jumped is None else may_wake | jumped
     size = lax.stop_gradient(plan.adaptive.tolerances.typical(y))
-    return jnp.where(jumped & (jnp.abs(tangent) < size / 4), generic(y, 0) * size, tangent)
-
-
-def generic(like: Array, seed: int | Array) -> Array:
-    """Return sizes from 1/2 to 1, with no pattern that a symmetry could share, for all lanes."""
-    shape = (*like.shape[:-1], 1)
-    count = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    count = count + 7919 * jnp.asarray(seed, jnp.uint32) + 1
-    scrambled = (count * count * jnp.uint32(2654435761)) >> 8
-    uniform = scrambled.astype(jnp.finfo(like.dtype).dtype) * 2.0**-24 - 0.5
-    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
+    return jnp.where(may_wake & (jnp.abs(tangent) < size / 4), generic(y, 0) * size, tangent)

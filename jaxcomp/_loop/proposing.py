@@ -9,10 +9,11 @@ from jax import Array, lax
 from .._control.controller import ControllerState, Proposal, Tangent
 from .._methods.interpolant import Interpolant
 from .._methods.method import Start, Step
-from .._plan.plan import Interpolation, Plan
+from .._plan.plan import Interpolation, Plan, Steering
 from .._system.status import RUNNING
 from .._system.system import Parameters, System
 from .._types import FlatState, Mask, Time
+from . import tangents
 from .interpolating import interpolant_where
 from .probe import Probe
 from .state import State
@@ -21,11 +22,12 @@ _Checked = tuple[Step, Interpolant | None]
 
 
 def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe | None) -> Proposal:
-    if probe is None or state.probe is None:
-        (step, interpolant), tangent = _checked_step(system, plan, state, t_end), None
+    if probe is None:
+        step, interpolant = _checked_step(system, plan, state, t_end)
+        is_judged = plan.steering is Steering.TANGENTS
+        tangent = tangents.judged(system, plan, state, t_end, step) if is_judged else None
     else:
-        (step, interpolant), y_next, estimates = _probed_step(system, plan, state, t_end, probe)
-        tangent = Tangent(state.probe, y_next, plan.method.error(estimates))
+        (step, interpolant), tangent = _probed_step(system, plan, state, t_end, probe)
     diverged = jnp.asarray(step.diverged)
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
     error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
@@ -40,7 +42,7 @@ def judge(plan: Plan, state: State, proposal: Proposal) -> tuple[Mask, Controlle
 
 
 def step_to(system: System, plan: Plan, state: State, t_end: Time) -> Step:
-    field = plan.field(system, state.events.held_modes)
+    field = plan.field(system, state.events.held_modes).looped_if(plan.stepping.loops_stages)
     scale = lax.stop_gradient(plan.control.scale(state.y))
     method = plan.method_for(system, state.is_stiff)
     return method.step(field, Start(state.t, state.y, state.memory, scale), t_end - state.t)
@@ -56,8 +58,8 @@ def _checked_step(system: System, plan: Plan, state: State, t_end: Time) -> _Che
 
 def _probed_step(
     system: System, plan: Plan, state: State, t_end: Time, probe: Probe
-) -> tuple[_Checked, FlatState, tuple[FlatState, ...]]:
-    """Take the step, and return also the tangents of its result and of its estimates."""
+) -> tuple[_Checked, Tangent]:
+    """Take the step, and carry the probe's tangents across it."""
 
     def smooth_parts(y: FlatState, values: Parameters) -> tuple[list[FlatState], _Checked]:
         varied = system.with_parameters(values)
@@ -71,11 +73,13 @@ def _probed_step(
     def first(y: FlatState, values: Parameters, tangent: FlatState) -> tuple[list[Array], _Checked]:
         return jax.jvp(smooth_parts, (y, values), (tangent, changes), has_aux=True)[1:]
 
-    assert state.probe is not None
-    if len(state.probe) == 1:
-        *orders, step = first(*point, state.probe[0])
+    assert isinstance(before := state.tangent, Array)
+    if len(before) == 1:
+        *orders, step = first(*point, before[0])
     else:
-        once, twice = state.probe
+        once, twice = before
         *orders, step = jax.jvp(first, (*point, once), (once, changes, twice), has_aux=True)
     tangent, *estimates = lax.stop_gradient([jnp.stack(x) for x in zip(*orders, strict=True)])
-    return step, jnp.where(jnp.isfinite(tangent), tangent, 0), tuple(estimates)
+    after, error = jnp.where(jnp.isfinite(tangent), tangent, 0), plan.method.error(tuple(estimates))
+    size, y = jnp.maximum(jnp.abs(before), jnp.abs(after)), lax.stop_gradient(state.y)
+    return step, Tangent(before, after, plan.adaptive.tolerances.measure_derivative(error, y, size))

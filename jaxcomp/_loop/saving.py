@@ -20,7 +20,7 @@ from .._tracing.lanes import Tree
 from .._tracing.rows import read_rows, with_rows
 from .._types import FlatState, Mask, Time
 from .interpolating import state_at
-from .state import Decision, Segment, State
+from .state import Decision, Peaks, Segment, State
 
 Tape = tuple[Array, Array]  # (t, y) after each of the first steps, for the adjoint
 
@@ -206,5 +206,8 @@ def flat_solution(plan: Plan, state: State, stores: Stores) -> FlatSolution:
     if plan.derivative_order and ys is not None:
         ys = ys * jnp.where(failed & jnp.isnan(ys), jnp.nan, jnp.ones_like(ys))
     trajectory = Trajectory(state.t, y, state.y, ys, stores.logs)
+    if isinstance(state.tangent, Peaks):
+        factor = jnp.where(state.tangent.is_singular, jnp.full_like(state.t, jnp.nan), 1)
+        trajectory = jax.tree.map(lambda x: x * factor, trajectory)
     counts = state.num_steps, state.num_rejected, state.events.counts
     return FlatSolution(trajectory, state.status, *counts, *stores[-3:])

@@ -115,13 +115,23 @@ class Regime(NamedTuple):
     wait: Array  # iterations until the next look
 
 
+class Peaks(NamedTuple):
+    """The largest sizes so far, by which the error of a tangent is judged; see tangents.py."""
+
+    of_y: FlatState
+    of_tangent: FlatState
+    of_sample: FlatState
+    is_singular: Mask  # the derivative is infinite
+
+
 class State(NamedTuple):
     t: Time
     y: FlatState  # (size,)
     status: Array
     control: ControllerState
     memory: PyTree  # the method's
-    probe: Array | None  # (1 or 2, size): tangents whose error is controlled too; see probe.py
+    # In an adaptive run for derivatives: their peaks, or the (1 or 2, size) tangents of a probe.
+    tangent: Peaks | Array | None
     events: EventState
     next_stop: Array
     num_steps: Array

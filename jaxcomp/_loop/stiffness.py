@@ -7,17 +7,20 @@ across it. The second test spares an oscillation that long steps follow at a loo
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import Proposal
-from .._methods.field import Field
+from .._control.generic import generic
+from .._control.tolerances import Tolerances
 from .._plan.plan import Plan
 from .._system.status import RUNNING
 from .._system.system import System
 from .._tracing.lanes import largest, where_needed
 from .._types import FlatState, Mask, Time
-from .probe import generic
 from .state import Regime, State
 
 _PERIOD = 7  # iterations between looks; it is prime, since rejections come in short cycles
@@ -27,6 +30,19 @@ _POWERS = 5
 _LIMITED, _FREE = 0.45, 0.3
 _BEND = 0.1  # of a nearly straight step, relative to its chord
 _RIPPLE = 30.0  # tolerances by which a barely stable component bends each step
+# A start is stiff if so many steps in a row, of so many in all, change the slope by such a share.
+_CALM, _TRIALS, _SLOW = 4, 100, 0.02
+
+_Slope = Callable[[Time, FlatState], FlatState]
+
+
+class _Trial(NamedTuple):
+    t: Time
+    y: FlatState
+    slope: FlatState  # of the last step
+    reach: Array
+    calm: Array
+    steps: Array
 
 
 def start(plan: Plan, t: Time) -> Regime | None:
@@ -67,8 +83,33 @@ def update(
     return Regime(regime.is_stiff ^ changes, jnp.where(changes, 0, votes), wait)
 
 
+def stiffness_of_start(
+    field: _Slope, t0: Time, t1: Time, y0: FlatState, tolerances: Tolerances
+) -> Array:
+    """Return |t1 - t0| ρ if the solution is soon far slower than ρ, and otherwise zero.
+
+    Euler steps of length 1 / ρ let fast transients die away. After that the slope hardly changes,
+    which it goes on doing in an oscillation. This is for one lane.
+    """
+
+    def advance(trial: _Trial) -> _Trial:
+        scale = tolerances.scale(trial.y)
+        slope, reach = _slope_and_reach(field, trial.t, trial.y, t1 - t0, scale)
+        turn, speed = (largest(jnp.abs(x) / scale) for x in (slope - trial.slope, slope))
+        is_calm, tau = turn <= _SLOW * (speed + reach / jnp.abs(t1 - t0)), (t1 - t0) / reach
+        calm = jnp.where(is_calm, trial.calm + 1, 0)
+        return _Trial(trial.t + tau, trial.y + tau * slope, slope, reach, calm, trial.steps + 1)
+
+    def is_open(trial: _Trial) -> Array:
+        return jnp.all((trial.reach > _TRIALS**2) & (trial.calm < _CALM) & (trial.steps < _TRIALS))
+
+    zero, unknown = jnp.zeros(t0.shape, jnp.int32), jnp.full_like(t0, jnp.inf)
+    last = lax.while_loop(is_open, advance, _Trial(t0, y0, 0 * y0, unknown, zero, zero))
+    return jnp.where(last.calm == _CALM, last.reach, 0)
+
+
 def _slope_and_reach(
-    field: Field, t: Time, y: FlatState, tau: Time, scale: FlatState
+    field: _Slope, t: Time, y: FlatState, tau: Time, scale: FlatState
 ) -> tuple[FlatState, Array]:
     """Find the slope and |τ|ρ by differences, in one loop that compiles the field only once."""
     unit = scale + jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y)

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal
-from .._plan.plan import Plan
+from .._plan.plan import Plan, Steering
 from .._system.status import RUNNING, TURNED_STIFF, Status
 from .._system.system import FINAL_STOP, System
 from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
 from . import saving, stiffness
 from .crossings import watching
-from .probe import Probe, awakened, first_tangents
-from .state import Decision, EventState, Segment, State, Stop
+from .probe import Probe, first_tangents, renewed
+from .state import Decision, EventState, Peaks, Segment, State, Stop
+from .tangents import first_peaks
 
 
 def first_state(system: System, plan: Plan, probe: Probe | None) -> State:
@@ -32,7 +33,7 @@ def first_state(system: System, plan: Plan, probe: Probe | None) -> State:
         status=jnp.where((system.status == RUNNING) & ~finite, Status.NON_FINITE, system.status),
         control=plan.control.start(t, y, slope),
         memory=_fresh_memory(system, plan, event_state, t, y),
-        probe=None if probe is None else first_tangents(probe, plan.derivative_order),
+        tangent=_first_tangent(plan, y, probe),
         events=event_state,
         next_stop=zero,
         num_steps=zero,
@@ -41,6 +42,12 @@ def first_state(system: System, plan: Plan, probe: Probe | None) -> State:
         started=jnp.zeros(t.shape, bool),
         regime=stiffness.start(plan, t),
     )
+
+
+def _first_tangent(plan: Plan, y: FlatState, probe: Probe | None) -> Peaks | Array | None:
+    if probe is not None:
+        return first_tangents(probe, plan.derivative_order)
+    return first_peaks(y) if plan.steering is Steering.TANGENTS else None
 
 
 def next_state(
@@ -54,16 +61,15 @@ def next_state(
     segment: Segment,
 ) -> State:
     accepted, running = decision.accepted, state.status == RUNNING
-    moved = segment.t, segment.y_after_jumps, proposal.tangent and proposal.tangent.y_next
-    t, y, probe = select(accepted, moved, (state.t, state.y, state.probe))
+    moved = segment.t, segment.y_after_jumps, proposal.tangent and proposal.tangent.after
+    t, y, tangent = select(accepted, moved, (state.t, state.y, state.tangent))
     rejected = running & ~accepted
     stuck = rejected & ~plan.control.can_retry(state.control, lax.stop_gradient(state.t))
     event_state, changed = watching.update(system, plan, state, decision, segment, stuck)
-    if probe is not None and changed is not None:  # a jump may wake derivatives that had died away
-        probe = awakened(plan, probe, changed & accepted, y)
-    if probe is not None and not plan.method.is_implicit:
-        # Nothing else keeps steps fit for a resting component, whose derivative may grow again.
-        probe = awakened(plan, probe, (y == state.y) & (t != state.t), y)
+    if isinstance(tangent, Array):
+        tangent = renewed(
+            plan, tangent, None if changed is None else changed & accepted, state, t, y
+        )
     if decision.crossing is not None:
         interrupted = plan.control.interrupted(state.control, control)
         control = select(decision.crossing.found, interrupted, control)
@@ -81,7 +87,7 @@ def next_state(
         y=y,
         control=control,
         memory=memory,
-        probe=probe,
+        tangent=tangent,
         events=event_state,
         next_stop=state.next_stop + decision.reaches_stop,
         num_steps=state.num_steps + (t != state.t),

@@ -18,6 +18,10 @@ class Stepping(NamedTuple):
     """How a step is carried out, which changes its speed alone. `_plan/steps.py` chooses."""
 
     is_differentiated: bool  # or may be
+    # A long generated field may run as a loop over a table, which is short to compile but slower.
+    loops_field: bool  # wherever it is not evaluated for the stages of a step
+    loops_stages: bool
+    hoists: bool  # XLA may move work on the parameters alone out of the main loop
     # Explicit methods. Stages that are not unrolled are a loop, which compiles the field once.
     unrolls_step: bool
     unrolls_substeps: bool  # those of a composition or an interpolant
@@ -37,7 +41,8 @@ class Field(HeldField):
 
     def jacobian(self, t: Time, y: FlatState) -> Jacobian:
         solver = self.stepping.sparse or self.stepping.dense
-        return Jacobian.of(solver, functools.partial(self.for_derivatives(), t), y)
+        field = self.looped_if(self.stepping.loops_field).for_derivatives()
+        return Jacobian.of(solver, functools.partial(field, t), y)
 
     def blank_jacobian(self, y: FlatState) -> Jacobian:
         return Jacobian.blank(self.stepping.sparse or self.stepping.dense, y)

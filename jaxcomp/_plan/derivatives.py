@@ -15,11 +15,13 @@ from .._composition.stability import stability_limit
 from .._control.prescribed import Replay
 from .._methods.implicit.families import RadauForDerivatives, RadauIIA
 from .._methods.method import Method
+from .._methods.rosenbrock import Rodas5P
 from .._methods.runge_kutta import ExplicitRungeKutta
-from .._system.system import SAVE_TIMES, System
+from .._system.system import SAVE_TIMES, STOP_TIMES, T0, System
 from .._tracing.cost import work_of
 from .._tracing.rewrites.switches import has_infinite_slope_at_zero, has_kinks
-from .plan import Algorithm, Backend, Derivative, HandOver, Plan
+from .methods import RADAU
+from .plan import Algorithm, Backend, Derivative, HandOver, Plan, Steering
 
 _COSTLY = 1000  # the work of a field that outweighs the loop around it, as a network does
 # A backward step ends at every save time. Beyond so many, pulling back interpolants is cheaper.
@@ -29,6 +31,11 @@ _TAPE = 32  # steps, which is all that most solves of a network take
 _BYTES = {Algorithm.FORWARD: 0, Algorithm.REVERSE: 4 << 20, Algorithm.ADJOINT: 1 << 20}
 # A shared parameter up to this size is cheaper to sum over lanes once, than in every step.
 MAX_PER_LANE = 64
+# A gradient by so few entries runs about as fast in forward mode. In a large ensemble it does not.
+_MAX_FORWARD, _MAX_FORWARD_IF_SCALAR, _MAX_FORWARD_MEMBERS = 3, 8, 16
+# `Rodas5P` is named for its short wait, and so goes on to where it runs three times as long.
+_MAX_BY_RODAS, _MAX_TANGENTS_BY_RODAS = 64, 2048
+_MAX_JACOBIAN = 1 << 22  # numbers
 # Derivatives may need more steps than the solution, and an equilibrium needs next to none.
 _MORE_STEPS, _EXTRA_STEPS = 4, 1_000_000
 
@@ -50,12 +57,15 @@ def for_derivative(system: System, plan: Plan, asked: Asked) -> Plan:
         plan = plan.replace(hand_over=dataclasses.replace(plan.hand_over, is_always_stiff=True))
     elif plan.is_adaptive and not system.saving.stores_steps:
         # Only adaptive steps leave a choice. Others must give the derivative of the steps taken.
-        plan = with_method(plan, _method(plan.method, plan.searches or SAVE_TIMES in asked.by))
+        needs_slopes = plan.searches or SAVE_TIMES in asked.by
+        plan = with_method(plan, _method(plan.method, needs_slopes, bool(asked.pulled)))
     algorithm = _algorithm(system, plan, asked)
     # A thread of the fused kernel has little memory, and so gets the fewest checkpoints.
     memory = 0 if plan.layout.backend is Backend.FUSED else _BYTES[algorithm]
-    per_lane = _per_lane(system, asked)
-    return plan.replace(derivative=Derivative(algorithm, asked.order, memory, per_lane))
+    steering, per_lane = _steering(system, plan, asked, algorithm), _per_lane(system, asked)
+    moves_times = plan.searches or any(x in asked.by for x in (T0, STOP_TIMES, SAVE_TIMES))
+    derivative = Derivative(algorithm, asked.order, steering, moves_times, memory, per_lane)
+    return plan.replace(derivative=derivative)
 
 
 def with_tape(system: System, plan: Plan) -> Plan:
@@ -69,6 +79,31 @@ def with_tape(system: System, plan: Plan) -> Plan:
     return plan.replace(tape_length=_TAPE) if outweighs and is_used else plan
 
 
+def pulls_forward(system: System, plan: Plan, asked: Asked | None, members: int) -> bool:
+    """Tell whether a gradient is best taken from the Jacobian of so many systems, in forward mode.
+
+    That compiles in about half the time of the reverse pass, but its work grows with the entries.
+    """
+    if asked is None or asked.order > 1:
+        return False
+    if plan.overrides.algorithm is not None:
+        return plan.overrides.algorithm is Algorithm.FORWARD
+    return _suits_forward_mode(system, plan, asked, members)
+
+
+def _suits_forward_mode(system: System, plan: Plan, asked: Asked, members: int) -> bool:
+    entries = sum(math.prod(x.shape[1:]) for x in system.parameters(asked.pulled).values())
+    saves = 0 if system.saving.times is None else system.saving.times.ts.shape[-1]
+    rows = 1 + saves + sum(event.keep for event in system.events)
+    if system.saving.stores_steps or members * entries * rows * system.field.size > _MAX_JACOBIAN:
+        return False
+    if isinstance(plan.method, Rodas5P):
+        most = min(_MAX_BY_RODAS, _MAX_TANGENTS_BY_RODAS // max(1, system.field.size))
+    else:
+        most = _MAX_FORWARD_IF_SCALAR if system.field.is_scalar else 0
+    return 0 < entries <= max(most, _MAX_FORWARD) and members <= _MAX_FORWARD_MEMBERS
+
+
 def _algorithm(system: System, plan: Plan, asked: Asked) -> Algorithm:
     """Take the adjoint for a gradient where it can serve, and is the faster."""
     if not asked.pulled:
@@ -79,6 +114,14 @@ def _algorithm(system: System, plan: Plan, asked: Asked) -> Algorithm:
             raise ValueError(f"{forced} cannot compute this derivative.")
         return forced
     return Algorithm.ADJOINT if is_possible and _adjoint_pays(system) else Algorithm.REVERSE
+
+
+def _steering(system: System, plan: Plan, asked: Asked, algorithm: Algorithm) -> Steering:
+    if not plan.is_adaptive or algorithm is Algorithm.ADJOINT:
+        return Steering.NONE
+    # Steps that are stored must serve every direction, and are chosen before any is known.
+    has_tangents = algorithm is Algorithm.FORWARD and not system.saving.stores_steps
+    return Steering.TANGENTS if has_tangents and asked.order == 1 else Steering.PROBE
 
 
 def _adjoint_pays(system: System) -> bool:
@@ -98,14 +141,15 @@ def _has_adjoint(system: System, plan: Plan) -> bool:
     )
 
 
-def _method(method: Method, needs_slopes: bool) -> Method:
+def _method(method: Method, needs_slopes: bool, is_reverse: bool) -> Method:
     """Choose the method of an adaptive derivative, which need only meet the same tolerance.
 
     A base that can adapt by itself spares the complex arithmetic. If the derivative `needs_slopes`,
     those of the interpolant must be as accurate as its values.
     """
     if isinstance(method, Alternating):
-        explicit, stiff = (_method(x, needs_slopes) for x in (method.explicit, method.stiff))
+        stiff = RADAU if is_reverse else method.stiff  # which is reversed the faster
+        explicit, stiff = (_method(x, needs_slopes, is_reverse) for x in (method.explicit, stiff))
         return alternating(explicit, stiff)
     if isinstance(method, RadauIIA):
         return RadauForDerivatives(method.stages, needs_slopes)
@@ -113,7 +157,7 @@ def _method(method: Method, needs_slopes: bool) -> Method:
         return method
     if isinstance(method.base, RadauIIA):  # more stages make up for its estimate's low order
         return RadauForDerivatives(2 * method.base.stages - 1, needs_slopes)
-    return _method(method.base, needs_slopes)
+    return _method(method.base, needs_slopes, is_reverse)
 
 
 def with_method(plan: Plan, method: Method) -> Plan:

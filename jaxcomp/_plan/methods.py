@@ -9,33 +9,39 @@ from .._composition.auto import Alternating
 from .._composition.composed import compose
 from .._methods.implicit import RadauIIA
 from .._methods.method import Method
+from .._methods.rosenbrock import Rodas5P
 from .._methods.runge_kutta import Dop853, Tsit5
 from .._tracing.continuation.evaluate import can_continue
 from .._tracing.cost import per_program, work_of, work_of_products
 from .._tracing.jaxprs import Program
 from .._tracing.primitives import TRANSCENDENTAL
 from .._tracing.rewrites.scalars import MAX_STATE
+from .._tracing.rewrites.switches import switches_on_state
 from .backends import suits_a_thread
 
 # With a fixed `dt`, with `controller="paper"` and in `stepper`, this is taken whatever the field.
 DEFAULT_METHOD = compose(Dop853())
-STIFF_METHOD = compose(RadauIIA(3))
+RADAU, RODAS = compose(RadauIIA(3)), Rodas5P()
 _FIFTH, _EIGHTH = Tsit5(), Dop853()
 
 _MAX_SMALL_PRODUCTS = 64  # of work: a matrix of 16 by 16
 _WORK_OF_FUNCTION = 20  # one sine or exponential, as work
 _LOOSE = 1e-6  # from this tolerance up, order 5 beats order 8 on a large state
 _MAX_IN_REGISTERS = 5  # numbers in the state, for a GPU thread that holds the stages of order 8
+# Up to each size, Rodas5P runs as fast as Radau from about that rtol up.
+_RODAS_FROM = {MAX_STATE: 0.9e-7, 32: 0.9e-6, 64: 0.9e-5}
+_RODAS_ONCE_FROM = 0.9e-8  # it may then run twice as long, but compiles in a third of the time
 
 
 class Auto(Alternating):
-    """`compose(Dop853())`, and `compose(RadauIIA(3))` wherever stability would limit its steps.
+    """`compose(Dop853())`, and a stiff method wherever stability would limit its steps.
 
     Each member changes between the two by itself, in both directions. It needs adaptive steps.
+    The stiff method is `Rodas5P()` or `compose(RadauIIA(3))`, by the size and the tolerance.
     """
 
     def __init__(self) -> None:
-        self.explicit, self.stiff, self.is_stiff = DEFAULT_METHOD, STIFF_METHOD, None
+        self.explicit, self.stiff, self.is_stiff = DEFAULT_METHOD, RADAU, None
 
     def __repr__(self) -> str:
         return "Auto()"
@@ -63,6 +69,27 @@ def explicit_method(field: Program, rtol: np.ndarray | None, backend: str) -> Me
     is_loose = is_network if rtol is None else is_large and rtol >= _LOOSE
     # Dop853's large coefficients amplify round-off.
     return _FIFTH if is_loose or state.dtype == np.float32 else _EIGHTH
+
+
+def stiff_method(field: Program, rtol: np.ndarray | None, finest: float = 0) -> Method:
+    """Choose `Rodas5P` where it is as fast as composed Radau, and as safe.
+
+    `rtol` is None if it is traced. For one plain solve, `finest` is the least of all tolerances.
+    """
+    size, asked = field.inputs[1].size, 0 if rtol is None else float(rtol)
+    is_fast = any(size <= most and asked >= least for most, least in _RODAS_FROM.items())
+    is_sooner = size <= MAX_STATE and finest >= _RODAS_ONCE_FROM
+    return RODAS if (is_fast or is_sooner) and _has_true_jacobian(field) else RADAU
+
+
+@per_program
+def _has_true_jacobian(field: Program) -> bool:
+    """Tell whether a Jacobian holds across a step, as a Rosenbrock method needs.
+
+    It does not past a kink, and may not if it comes from a rule of the user's.
+    """
+    has_rule = any(op.name.startswith("custom_") and not op.is_jaxs_own for op in field.walk())
+    return not (has_rule or switches_on_state(field, field.inputs[1:2]))
 
 
 @per_program

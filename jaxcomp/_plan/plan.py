@@ -27,14 +27,19 @@ class Backend(enum.Enum):
 
 
 class Algorithm(enum.Enum):
-    """The ways to compute a derivative.
-
-    The first two choose their steps by a *probe*: one generic tangent, whose error is controlled.
-    """
+    """The ways to compute a derivative."""
 
     FORWARD = "carry tangents through the steps"
     REVERSE = "replay the steps from checkpoints, and pull cotangents back through each"
     ADJOINT = "solve the adjoint equation backwards, with steps of its own"
+
+
+class Steering(enum.Enum):
+    """What chooses the steps of a run for derivatives, beside the error of the solution."""
+
+    NONE = "nothing: the steps are given, or the adjoint has its own"
+    TANGENTS = "the error of each tangent that is asked for"
+    PROBE = "the error of one generic tangent, which a survey has scaled"
 
 
 class Crossings(enum.Enum):
@@ -80,6 +85,8 @@ class BlockLayout(NamedTuple):
 class Derivative(NamedTuple):
     algorithm: Algorithm
     order: int
+    steering: Steering
+    moves_times: bool  # those of the span, a stop, a save or a crossing may have derivatives
     checkpoint_bytes: int
     per_lane: tuple[str, ...]  # shared parameters whose gradient is summed over members at the end
 
@@ -119,6 +126,10 @@ class Plan(eqx.Module):
     def derivative_order(self) -> int:
         return self.derivative.order if self.derivative else 0
 
+    @property
+    def steering(self) -> Steering:
+        return self.derivative.steering if self.derivative else Steering.NONE
+
     def method_for(self, system: System, is_stiff: Mask | None = None) -> Method:
         """Return the method with the system's arrays in it, for a step with those stiff lanes."""
         method = jax.tree.map(system.method_params.__getitem__, self.method)
@@ -128,7 +139,8 @@ class Plan(eqx.Module):
         """Return the system's field with its switches held in those modes, or else free."""
         modes = system.free_modes() if modes is None else modes
         count = system.switches.num_modes if system.switches else 0
-        return Field(system.field, modes[:count], system.t1, self.stepping)
+        field = Field(system.field, modes[:count], system.t1, self.stepping)
+        return field.looped_if(self.stepping.loops_field)
 
     def replace(self, **changes: PyTree) -> Plan:
         return dataclasses.replace(self, **changes)

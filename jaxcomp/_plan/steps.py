@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 
 from .._composition.auto import Alternating
+from .._composition.composed import Composed
 from .._linalg.dense import Dense
 from .._linalg.elimination import elimination_of
 from .._linalg.sparse import Sparse
 from .._methods.field import Stepping
+from .._methods.implicit import ImplicitRungeKutta
 from .._methods.method import Method
+from .._methods.rosenbrock import Rodas5P
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._methods.taylor import Taylor
 from .._tracing.cost import per_program, work_of
@@ -43,12 +46,20 @@ def stepping_for(
 ) -> Stepping:
     # A GPU needs every stage written out, to keep it in registers.
     unrolls = layout.backend in (Backend.FUSED, Backend.UNSTACKED)
-    # Elsewhere a tiny derivative takes far longer to compile than to run.
-    is_tiny = is_derivative and field.is_scalar and layout.lanes == 1
+    # Elsewhere the derivative of a single solve takes far longer to compile than to run.
+    is_tiny = is_derivative and layout.lanes == 1
     is_plain = isinstance(method, Taylor) and not is_derivative
     size, has_fast_loops = max(1, field.size), layout.backend is Backend.TUNED_CPU
+    parts = [method.explicit, method.stiff] if isinstance(method, Alternating) else [method]
+    loops_field = has_fast_loops and all(map(_has_real_base, parts))
     return Stepping(
         is_differentiated=is_derivative,
+        loops_field=loops_field,
+        loops_stages=loops_field
+        and is_derivative
+        and not any(isinstance(x, Composed) for x in parts),
+        # Each scalar that is moved out is compiled apart, and saves next to nothing in such steps.
+        hoists=not (field.is_scalar and (is_tiny or method.is_implicit)),
         unrolls_step=unrolls or (not is_tiny and _is_short(field, method)),
         unrolls_substeps=unrolls,
         taylor_budget=_PLAIN_BUDGET if is_plain else _TRANSFORMED_BUDGET,
@@ -65,6 +76,12 @@ def stepping_alone(field: Function, method: Method) -> Stepping:
     """Choose for a step outside our loop, which its caller may differentiate."""
     stepping = stepping_for(field, method, BlockLayout(Backend.XLA, 1), is_derivative=False)
     return stepping._replace(is_differentiated=True, taylor_budget=_TRANSFORMED_BUDGET)
+
+
+def _has_real_base(method: Method) -> bool:
+    """Tell whether only a composition evaluates the field on other numbers than real ones."""
+    base = method.base if isinstance(method, Composed) else method
+    return isinstance(base, ExplicitRungeKutta | ImplicitRungeKutta | Rodas5P)
 
 
 def _is_short(field: Function, method: Method) -> bool:

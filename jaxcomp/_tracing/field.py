@@ -25,6 +25,10 @@ class HeldField(eqx.Module):
     def for_derivatives(self) -> Self:
         return dataclasses.replace(self, function=self.function.for_derivatives())
 
+    def looped_if(self, is_looped: bool) -> Self:
+        function = dataclasses.replace(self.function, is_looped=is_looped)
+        return dataclasses.replace(self, function=function)
+
     def snap(self, t: Array) -> Array:
         """Undo round-off about the final time, past which the field may be undefined."""
         if self.t_final is None:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._types import PyTree
 from .interpreter import Interpreter, evaluate
 from .jaxprs import Op, Program, Shaped, hoist_tracers, trace
-from .rewrites.derivatives import prepare_for_derivatives
+from .rewrites.derivatives import prepare_for_derivatives, with_true_derivatives
 from .rewrites.regrouping import regrouped
 from .rewrites.scalars import take_apart
 
@@ -30,6 +30,7 @@ class Function(eqx.Module):
     # scalars or the one vector. JAX prints what it transforms, which for a long program is slow.
     program: Program = eqx.field(static=True, repr=False)
     params: tuple[Array, ...]
+    is_looped: bool = eqx.field(static=True, default=False)  # see `regrouped`
 
     @classmethod
     def of(cls, program: Program, params: Sequence[Array]) -> Function:
@@ -45,7 +46,7 @@ class Function(eqx.Module):
         return sum(piece.size for piece in self.program.outputs)
 
     def __call__(self, t: Array, y: Array, *extra: Array) -> Array:
-        program = self.program if self.is_scalar else regrouped(self.program)
+        program = self.program if self.is_scalar else regrouped(self.program, self.is_looped)
         pieces = self.map(lambda *args: evaluate(program, args), t, y, *extra)
         return self.join(pieces)
 
@@ -66,10 +67,7 @@ class Function(eqx.Module):
 
     def with_true_derivatives(self) -> Function:
         """Return the function with the derivatives of its values, past any `stop_gradient`."""
-        if not any(op.name == "stop_gradient" for op in self.program.walk()):
-            return self.for_derivatives()
-        program = Interpreter[Array]({"stop_gradient": lambda op, x: x}).rewrite(self.program)
-        return dataclasses.replace(self, program=program).for_derivatives()
+        return dataclasses.replace(self, program=with_true_derivatives(self.program))
 
 
 def map_functions(change: Callable[[Function], PyTree], tree: PyTree) -> PyTree:

@@ -24,7 +24,7 @@ from .._types import AnyArray
 
 # Jitted functions that stay one operation, named after the function, because some table of rules
 # treats them better whole than by their parts. Every other call is inlined.
-WHOLE_CALLS = {"searchsorted", "write_rows"}
+WHOLE_CALLS = {"across_directions", "searchsorted", "write_rows"}
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"}
 # These only tell `shard_map` which values differ between devices.
@@ -303,6 +303,8 @@ def _append(
         if not kind.startswith(_OWN_DERIVATIVES):
             return _inline(_expand(equation), args, ops, callers, source or equation.source_info)
         name = "custom_vjp_call" if "VJP" in kind else "custom_jvp_call"
+    elif name == "custom_vmap_call" and not _is_users(equation.params["call"]):
+        return _inline(equation.params["call"], args, ops, callers, source)
     elif name == "scatter" and equation.params["update_jaxpr"] is not None:
         name = "scatter_apply"  # `.at[].apply`, which does more than move elements
     elif name in _CALLS:

@@ -72,7 +72,7 @@ def test_the_reverse_of_a_gather_in_a_kernel(axis):
         return lax.fori_loop(0, 2, lambda i, _: summed(updates * i), summed(0 * updates))
 
     tuned = jax.jit(lambda x: tuned_for_cpu(in_loop, x))
-    assert tuned.lower(updates).as_text().count('stablehlo.scatter"') == 1  # before the loop
+    assert tuned.lower(updates).as_text().count('stablehlo.scatter"') == 0
     np.testing.assert_allclose(tuned(updates)[0], summed(updates)[0], atol=1e-14)
 
 

@@ -1,5 +1,7 @@
 """Jacobians whose directions share one pass, against closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,10 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp._plan import backends
+from jaxcomp._plan.overrides import forcing
+from jaxcomp._plan.plan import Algorithm
 from tests.helpers.backends import recording_plans
+from tests.helpers.fields import response
 from tests.helpers.options import SLOW
 from tests.helpers.steps import heun
 
@@ -95,3 +100,59 @@ def test_few_directions_of_many_small_members_fill_the_lanes_instead():
     with recording_plans() as plans:
         jax.jit(jacobians).lower(P, np.ones(40))
     assert layouts(plans) == [(32, 1)]
+
+
+@pytest.mark.parametrize("method", [jc.Tsit5(), jc.Rodas5P()], ids=str)
+def test_each_direction_has_its_own_error_controlled(method):
+    """No direction hides another, and its length changes nothing. The solution itself rests."""
+    frequencies, lengths = np.array([1.0, 7, 40]), np.array([1e30, 1, 1e-30])
+
+    def end(amplitudes):
+        def f(t, y, amplitudes):
+            return amplitudes * jnp.sin(frequencies * t) - y
+
+        return jc.solve(f, (0, 5), np.zeros(3), amplitudes, method=method).y
+
+    found = jax.vmap(lambda v: jax.jvp(end, (np.zeros(3),), (v,))[1])(np.diag(lengths))
+    np.testing.assert_allclose(np.diag(found) / lengths, response(1, 5, frequencies), rtol=1e-6)
+
+
+def test_tangents_that_start_as_a_high_power_or_a_far_tail():
+    def f(t, y, p):
+        return p * jnp.array([t**9, jnp.exp(-(((t - 3) / 0.1) ** 2))])
+
+    found = jax.jacfwd(lambda p: jc.solve(f, (0, 5), np.zeros(2), p, method=jc.Tsit5()).y)(
+        0 * P[:2]
+    )
+    np.testing.assert_allclose(np.diag(found), [5**10 / 10, 0.1 * np.sqrt(np.pi)], rtol=1e-6)
+
+
+def test_gradients_from_the_jacobian():
+    """Of a shared parameter and of each member's own, for one cotangent and for several."""
+    scales, weights = np.array([1, 0.5, 2]), np.array([[1.0, -2], [3, 0.5]])
+
+    def derivatives(fn):
+        def losses(p, scales):
+            return jnp.sum(weights[None] * jax.vmap(fn, (None, 0))(p, scales) ** 2, axis=(0, 1))
+
+        return jax.jacrev(losses, (0, 1))(P, scales)
+
+    with recording_plans(as_chosen=True) as plans:
+        found = derivatives(functools.partial(saved, method=jc.Tsit5()))
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, rtol=1e-6), found, derivatives(exact)
+    )
+    assert layouts(plans) == [(3, 5)]
+
+
+def test_a_gradient_from_the_jacobian_leaves_out_what_the_loss_masks():
+    def loss(p, mask):
+        starts = np.array([[1.0, 1], [-1, 1]])  # the second blows up at t = 1/2
+        ys = jc.ensemble(field, (0, 1), starts, p, method=jc.Tsit5(), saveat=TIMES).ys
+        return jnp.sum(jnp.where(mask, ys[..., 0], 0))
+
+    with forcing(algorithm=Algorithm.FORWARD):
+        gradient = jax.jit(jax.grad(loss))
+        reached = gradient(P, np.array([[True, True], [True, False]]))
+        assert np.isnan(gradient(P, np.ones((2, 2), bool))[0])
+    np.testing.assert_allclose(reached, [-0.3 / 1.6**2 - 1 / 9 - 0.3 / 0.4**2, 0, 0], rtol=1e-6)

@@ -7,8 +7,10 @@ import pytest
 from jaxcomp._backends.calls import compiled
 from jaxcomp._backends.calls.recent import Recent
 from jaxcomp._derivatives import tasks
+from jaxcomp._plan import derivatives
 from jaxcomp._plan.overrides import forcing
 
+SUITS_FORWARD_MODE = derivatives._suits_forward_mode  # before `conftest.py` turns that off
 OVERRIDES = {"fused": {"backend": "fused"}, "gpu-loop": {"platform": "gpu"}}
 
 
@@ -18,8 +20,11 @@ def running_on(name):
 
 
 @contextlib.contextmanager
-def recording_plans():
-    """Gives a list of the plans that are completed. Everything is compiled afresh."""
+def recording_plans(as_chosen=False):
+    """Gives a list of the plans that are completed. Everything is compiled afresh.
+
+    With `as_chosen`, small gradients go forwards, as they do outside the tests.
+    """
     plans, completed = [], tasks.completed
 
     def recorded(*args):
@@ -29,4 +34,6 @@ def recording_plans():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tasks, "completed", recorded)
         patch.setattr(compiled, "_compiled", Recent())
+        if as_chosen:
+            patch.setattr(derivatives, "_suits_forward_mode", SUITS_FORWARD_MODE)
         yield plans

@@ -1,5 +1,6 @@
 """The plain call that turns out stiff."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jaxcomp as jc
 from jaxcomp._plan.hand_over import _has_jacobian, handing_over
+from jaxcomp._plan.methods import stiff_method
 from jaxcomp._plan.plan import Overrides
 from jaxcomp._system.status import TURNED_STIFF
 from jaxcomp._tracing.function import trace_function
@@ -75,8 +77,8 @@ def test_a_generated_network_needs_no_method():
 
 
 def test_the_explicit_method_has_a_last_try_where_the_stiff_one_fails():
-    def field(t, y, _):  # with no Jacobian, Newton's method needs short steps too
-        return -2e4 * jax.lax.stop_gradient(y - jnp.cos(t)) - jnp.sin(t)
+    def field(t, y, _):  # its kink asks for Newton's method, which with no Jacobian is no better
+        return -2e4 * jnp.maximum(jax.lax.stop_gradient(y - jnp.cos(t)), y - 9) - jnp.sin(t)
 
     with recording_plans() as plans:
         sol = jc.solve(field, (0, 2), 1.0, rtol=1e-5, max_steps=8000)
@@ -91,25 +93,31 @@ class Outcome(NamedTuple):
 
 STIFF, FAILED = Outcome(jnp.int32(TURNED_STIFF)), Outcome(jnp.int32(jc.Status.NEWTON_DIVERGED))
 DONE, SOME = Outcome(jnp.int32(0)), Outcome(jnp.array([0, TURNED_STIFF]))
-RADAU, EITHER = "compose(RadauIIA(3))", "Tsit5(), and compose(RadauIIA(3)) where stiff"
+TSIT, RODAS, RADAU = "Tsit5()", "Rodas5P()", "compose(RadauIIA(3))"
+EITHER = "Tsit5(), and Rodas5P() where stiff"
 
 
 @pytest.mark.parametrize(
-    ("size", "outcomes", "methods", "returned"),
+    ("size", "stiffness", "outcomes", "methods", "returned"),
     [
-        (2, [DONE], ["Tsit5()"], 0),
-        (2, [FAILED], ["Tsit5()"], 0),
-        (2, [STIFF, DONE], ["Tsit5()", RADAU], 1),
-        (2, [STIFF._replace(num_steps=500), DONE], ["Tsit5()", EITHER], 1),
-        (2, [SOME, Outcome(jnp.array([0, 5]))], ["Tsit5()", EITHER], 1),
-        (2, [STIFF, FAILED, DONE], ["Tsit5()", RADAU, "Tsit5()"], 2),
-        (2, [STIFF, FAILED, STIFF], ["Tsit5()", RADAU, "Tsit5()"], 1),
-        (2, [STIFF, None, STIFF], ["Tsit5()", RADAU, "Tsit5()"], 2),
-        (900, [STIFF, DONE], ["Tsit5()", "Tsit5()"], 1),
-        (900, [STIFF, STIFF, DONE], ["Tsit5()", "Tsit5()", RADAU], 2),
+        (2, 0, [DONE], [TSIT], 0),
+        (2, 0, [FAILED], [TSIT], 0),
+        (2, 0, [STIFF, DONE], [TSIT, RODAS], 1),
+        (2, 0, [STIFF._replace(num_steps=5000), DONE], [TSIT, EITHER], 1),
+        (2, 0, [SOME, Outcome(jnp.array([0, 5]))], [TSIT, EITHER], 1),
+        (2, 0, [STIFF, FAILED, DONE], [TSIT, RODAS, RADAU], 2),
+        (2, 0, [STIFF, FAILED, FAILED, DONE], [TSIT, RODAS, RADAU, TSIT], 3),
+        (2, 0, [STIFF, FAILED, FAILED, STIFF], [TSIT, RODAS, RADAU, TSIT], 2),
+        (2, 0, [STIFF, None, None, STIFF], [TSIT, RODAS, RADAU, TSIT], 3),
+        (2, 1e3, [DONE], [TSIT], 0),
+        (2, 1e5, [DONE], [RODAS], 0),
+        (2, 1e5, [FAILED, FAILED, DONE], [RODAS, RADAU, TSIT], 2),
+        (900, 0, [STIFF, DONE], [TSIT, TSIT], 1),
+        (900, 0, [STIFF, STIFF, DONE], [TSIT, TSIT, RODAS], 2),
+        (900, 1e5, [DONE], [TSIT], 0),
     ],
 )
-def test_the_order_of_the_attempts(size, outcomes, methods, returned):
+def test_the_order_of_the_attempts(size, stiffness, outcomes, methods, returned):
     field, _ = trace_function(lambda t, y: y.mean() - y, np.zeros(()), np.zeros(size))
     tried, outcomes = [], [x and x._replace() for x in outcomes]
 
@@ -117,8 +125,43 @@ def test_the_order_of_the_attempts(size, outcomes, methods, returned):
         tried.append(repr(method))
         return outcomes[len(tried) - 1]
 
-    assert handing_over(run, run, jc.Tsit5(), field, Overrides()) is outcomes[returned]
+    is_single = not outcomes[0].status.ndim
+    attempts = SimpleNamespace(
+        is_single=is_single, run=run, run_if_supported=run, starting_stiffness=lambda: stiffness
+    )
+    assert (
+        handing_over(attempts, jc.Tsit5(), jc.Rodas5P(), field, Overrides()) is outcomes[returned]
+    )
     assert tried == methods
+
+
+def test_a_stiff_start_compiles_no_explicit_method():
+    def field(t, y, rate):
+        return tracking(t, y, rate) + 0.0  # a program that no other test has run
+
+    with recording_plans() as plans:
+        stiff = jc.solve(field, (0, 10), np.array([3.0, 0]), 1e7)
+    assert [plan.method for plan in plans] == [jc.Rodas5P()]
+    np.testing.assert_allclose(stiff.y, [np.cos(10), np.sin(10) + 2e-7], atol=1e-8)
+    assert not jc.solve(field, (0, 10), np.array([3.0, 0]), 1.0).method.is_implicit
+
+
+@pytest.mark.parametrize(
+    ("field", "size", "rtol", "expected"),
+    [
+        (lambda t, y: -y, 16, 1e-7, RODAS),
+        (lambda t, y: -y, 16, None, RADAU),
+        (lambda t, y: -y, 16, 1e-8, RADAU),
+        (lambda t, y: -y, 30, 1e-8, RADAU),
+        (lambda t, y: -y, 30, 1e-6, RODAS),
+        (lambda t, y: -y, 300, 1e-3, RADAU),
+        (lambda t, y: jnp.maximum(t, 1) - y, 2, 1e-6, RODAS),
+        (lambda t, y: -jnp.maximum(y, 1), 2, 1e-6, RADAU),
+    ],
+)
+def test_the_stiff_method_follows_size_tolerance_and_kinks(field, size, rtol, expected):
+    program, _ = trace_function(field, np.zeros(()), np.zeros(size))
+    assert repr(stiff_method(program, rtol)) == expected
 
 
 @pytest.mark.parametrize("has_rule", [False, True])

@@ -12,7 +12,7 @@ import jaxcomp as jc
 from jaxcomp._methods.implicit.families import RadauForDerivatives
 from jaxcomp._plan import backends, steps
 from jaxcomp._plan.overrides import forcing
-from jaxcomp._plan.plan import Algorithm, Backend, Crossings, Interpolation
+from jaxcomp._plan.plan import Algorithm, Backend, Crossings, Interpolation, Steering
 from tests.helpers.backends import recording_plans
 from tests.helpers.fields import scipy_solution
 from tests.helpers.steps import heun
@@ -92,7 +92,7 @@ def choices(plan):
     stepping = plan.stepping
     found = {"backend": plan.layout.backend, "lanes": plan.layout.lanes, "method": plan.method}
     found |= {"crossings": plan.crossings, "interpolation": plan.interpolation}
-    found |= {"algorithm": plan.derivative and plan.derivative.algorithm}
+    found |= {"algorithm": plan.derivative and plan.derivative.algorithm, "steering": plan.steering}
     found |= {"is_unrolled": stepping.unrolls_step, "is_sparse": stepping.sparse is not None}
     found |= {"keeps_factors": stepping.keeps_factors, "is_direct": stepping.max_direct_stages > 2}
     return found | {"is_replayed": type(plan.control).__name__ == "Replay"}
@@ -113,6 +113,9 @@ FLOW = {"method": jc.compose(jc.Flow(heun, 2))}
 GPU, FUSED = {"platform": "gpu"}, {"backend": "fused"}
 ADJOINT, REVERSE = {"algorithm": Algorithm.ADJOINT}, {"algorithm": Algorithm.REVERSE}
 FORWARD = {"algorithm": Algorithm.FORWARD}
+OWN, PROBE, UNSTEERED = (
+    {"steering": x} for x in (Steering.TANGENTS, Steering.PROBE, Steering.NONE)
+)
 TIMETABLE, SEARCH = {"crossings": Crossings.TIMETABLE}, {"crossings": Crossings.SEARCH}
 CPU, XLA = {"backend": Backend.TUNED_CPU}, {"backend": Backend.XLA}
 UNSTACKED, KERNEL = {"backend": Backend.UNSTACKED}, {"backend": Backend.FUSED}
@@ -145,8 +148,9 @@ PATHS = {
     "kernel": Path(predator, value, FUSED, KERNEL | {"method": jc.Dop853()}),
     "large kernel": Path(rod, value, FUSED, KERNEL | {"method": jc.Tsit5()}),
     "forward": Path(predator, forward, {}, FORWARD | {"method": jc.Dop853()}),
-    "adjoint": Path(predator, reverse, {}, ADJOINT | {"method": jc.Dop853()}),
-    "forced reverse": Path(predator, reverse, TSIT, REVERSE, REVERSE),
+    "adjoint": Path(predator, reverse, {}, ADJOINT | UNSTEERED | {"method": jc.Dop853()}),
+    "forward gradient": Path(predator, reverse, TSIT, FORWARD | OWN, FORWARD),
+    "forced reverse": Path(predator, reverse, TSIT, REVERSE | PROBE, REVERSE),
     "adjoint of a network": Path(network, reverse, TSIT, ADJOINT),
     "reverse for a root": Path(root, reverse, TSIT, REVERSE),
     "adjoint on a timetable": Path(table, reverse, {}, ADJOINT | TIMETABLE),
@@ -202,7 +206,7 @@ def test_the_cpu_tuning_can_be_turned_off(name, monkeypatch):
     check(PATHS[name]._replace(expected=XLA))
 
 
-@pytest.mark.parametrize("kind", [Backend, Algorithm, Crossings, Interpolation])
+@pytest.mark.parametrize("kind", [Backend, Algorithm, Crossings, Interpolation, Steering])
 def test_every_choice_has_a_path(kind):
     chosen = {x for path in PATHS.values() for x in path.expected.values() if isinstance(x, kind)}
     assert chosen == set(kind)
@@ -221,6 +225,27 @@ def test_many_save_times_turn_a_gradient_from_the_adjoint(field, saves, algorith
     options = TSIT | {"saveat": np.linspace(0, 1, saves)}
     with recording_plans() as plans:
         jax.jit(jax.grad(lambda k: solved(field, options, k).sum())).lower(RATES)
+    assert [plan.derivative.algorithm for plan in plans if plan.derivative] == [algorithm]
+
+
+@pytest.mark.parametrize(
+    ("field", "method", "entries", "members", "algorithm"),
+    [
+        (predator, jc.Tsit5(), 8, 1, Algorithm.FORWARD),
+        (predator, jc.Tsit5(), 9, 1, Algorithm.ADJOINT),
+        (predator, jc.Tsit5(), 2, 17, Algorithm.ADJOINT),
+        (rod, jc.Tsit5(), 4, 1, Algorithm.ADJOINT),
+        (rod, jc.Rodas5P(), 64, 1, Algorithm.FORWARD),
+        (rod, jc.Rodas5P(), 65, 1, Algorithm.REVERSE),
+    ],
+)
+def test_a_gradient_by_few_entries_goes_forwards(field, method, entries, members, algorithm):
+    def total(rates):
+        problem = lambda t, y, k: field(t, y, k.mean()), (0, 1), start(field), rates
+        return jc.ensemble(*problem, method=method, in_axes=(None, 0)).y.sum()
+
+    with recording_plans(as_chosen=True) as plans:
+        jax.jit(jax.grad(total)).lower(np.ones((members, entries)))
     assert [plan.derivative.algorithm for plan in plans if plan.derivative] == [algorithm]
 
 

@@ -1,15 +1,20 @@
 """A regrouped field against the field as written."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxcomp._backends.cpu.tuning import tuned_for_cpu
 from jaxcomp._tracing.continuation import Pair, continued
 from jaxcomp._tracing.interpreter import evaluate
 from jaxcomp._tracing.jaxprs import trace
+from jaxcomp._tracing.rewrites.derivatives import prepare_for_derivatives
 from jaxcomp._tracing.rewrites.regrouping import regrouped
 from tests.helpers.networks import network
+from tests.helpers.options import SLOW
 
 SIZE = 20
 OPERATIONS = [
@@ -33,12 +38,12 @@ def as_written_and_regrouped(f, *args):
     return (lambda *xs, p=p: evaluate(p, xs)[0] for p in (program, grouped))
 
 
-def random_field(seed):
+def random_field(seed, depth=2):
     def f(t, y, p):
         rng = np.random.default_rng(seed)
         values = [t, *y, *(p[i] for i in range(len(p))), y.sum(), jax.nn.relu(y[0])]
         chosen = rng.choice(len(OPERATIONS), 4)
-        for _ in range(2):
+        for _ in range(depth):
             picks = zip(
                 rng.choice(chosen, 150), *rng.integers(len(values), size=(2, 150)), strict=True
             )
@@ -104,3 +109,54 @@ def test_scatters_roots_and_constants_that_cannot_be_regrouped_are_kept():
     y = np.linspace(-1, 2, SIZE)
     written, grouped = as_written_and_regrouped(f, y)
     np.testing.assert_allclose(jax.jit(grouped)(y), jax.jit(written)(y), rtol=1e-13)
+
+
+def as_written_and_looped(f, *args):
+    program = prepare_for_derivatives(trace(lambda *xs: [f(*xs)], *args))
+    looped = regrouped(program, is_looped=True)
+    assert any(op.name == "scan" for op in looped.walk())
+    return (lambda *xs, p=p: evaluate(p, xs)[0] for p in (program, looped))
+
+
+def derivatives(f, t, y, p):
+    """Those that a solve takes: to the second order, mapped and transposed."""
+    v, w = jnp.cos(y), jnp.sin(p)
+
+    def by_state(y, p):
+        return jax.jvp(lambda y: f(t, y, p), (y,), (v,))[1]
+
+    second, pull = jax.jvp(by_state, (y, p), (y, w))[1], jax.vjp(by_state, y, p)[1]
+    many = jax.vmap(jax.jacfwd(f, 1), (None, 0, None))(t, jnp.stack([y, v]), p)
+    return [f(t, y, p), many, second, *pull(v), *jax.vjp(f, t, y, p)[1](v)]
+
+
+def eagerly_differentiated(f, *args):
+    """Operation by operation, since thousands of them would take minutes to compile."""
+    return derivatives(f, *map(jnp.asarray, args))
+
+
+def deep_field(t, y, p, seed):
+    """Layers of random operations, in which a `where` discards a NaN."""
+    rng, values = np.random.default_rng(seed), [t, *y, *(p[i] for i in range(len(p)))]
+    operations = [
+        *OPERATIONS,
+        lambda a, b: jnp.where(a > 0, jnp.sqrt(a), b),
+        lambda a, b: a * b * a,
+    ]
+    for k in rng.permutation(len(operations))[:8]:
+        values += [
+            operations[k](*(values[i] for i in rng.integers(-30, 0, 2) % len(values)))
+            for _ in range(SIZE)
+        ]
+    return jnp.stack(values[-SIZE:]) + jnp.stack(values[-3 * SIZE : -2 * SIZE])
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(x, **SLOW) for x in range(2, 6))])
+def test_a_looped_field_keeps_its_values_and_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    args = np.array(0.3), rng.normal(size=SIZE) / 2, rng.normal(size=5) / 2
+    written, looped = as_written_and_looped(functools.partial(deep_field, seed=seed), *args)
+    found = jax.jit(lambda *xs: tuned_for_cpu(functools.partial(derivatives, looped), *xs))(*args)
+    for ours, expected in zip(found, eagerly_differentiated(written, *args), strict=True):
+        assert np.isfinite(expected).all()
+        np.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-11)

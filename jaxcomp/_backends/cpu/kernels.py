@@ -7,7 +7,8 @@ it cannot do so for every operation, so only those known to work are let in.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..._tracing.custom import Operation
-from ..._tracing.jaxprs import Op, Program, Var, is_traced
+from ..._tracing.jaxprs import Atom, Op, Program, Var, is_traced
 from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
 
 _REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
@@ -48,12 +49,25 @@ def fits_kernel(op: Op) -> bool:
     return op.name == "write_rows" or all(map(fits_kernel, inner))
 
 
-def fits_kernel_whole(program: Program) -> bool:
-    """Tell whether a program can be one kernel, with the work outside its loops.
+def in_parts(program: Program) -> Iterator[tuple[Program, bool]]:
+    """Cut a program into parts, and tell which are kernels: a loop with the slight work around it.
 
-    XLA splits large work outside a loop among threads, which a kernel cannot call on.
+    In a kernel that work compiles sooner, and wakes no threads. But XLA splits large work outside a
+    loop among threads, which a kernel cannot call on.
     """
-    return all(map(fits_kernel, program.ops)) and all(map(_is_slight, program.ops))
+    runs = itertools.groupby(program.ops, lambda op: fits_kernel(op) and _is_slight(op))
+    parts = [(tuple(ops), fits) for fits, ops in runs]
+    for i, (ops, fits) in enumerate(parts):
+        made = [x for op in ops for x in op.outputs]
+        later = _variables(program.outputs, *(op.inputs for x, _ in parts[i + 1 :] for op in x))
+        inputs = _variables(*(op.inputs for op in ops))
+        given, results = inputs.keys() - set(made), tuple(x for x in made if x in later)
+        part = Program(tuple(x for x in inputs if x in given), ops, results)
+        yield part, fits and any(op.name in ("while", "scan") for op in ops)
+
+
+def _variables(*groups: Sequence[Atom]) -> dict[Var, None]:
+    return dict.fromkeys(x for atoms in groups for x in atoms if isinstance(x, Var))
 
 
 def _is_slight(op: Op) -> bool:

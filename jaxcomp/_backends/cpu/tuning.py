@@ -7,29 +7,39 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..._tracing.dataflow import reads
 from ..._tracing.interpreter import CONTROL_FLOW, Interpreter, Results, Rule, as_list
 from ..._tracing.jaxprs import Op, Program, Var, is_traced, trace
 from . import functions, scatters
 from .fences import fence, worth_keeping
-from .kernels import MAX_REDUCED, as_kernel, fits_kernel, fits_kernel_whole, reduces_rows
+from .kernels import MAX_REDUCED, as_kernel, fits_kernel, in_parts, reduces_rows
 
 _MAX_TERMS = 16  # of a reduction that is written out
 
 
-def tuned_for_cpu(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Array]:
-    """Call `fn` in its tuned form. The result can no longer be differentiated."""
+def tuned_for_cpu(
+    fn: Callable[..., Sequence[Array]], *args: Array, hoists: bool = True
+) -> list[Array]:
+    """Call `fn` in its tuned form. The result can no longer be differentiated.
+
+    Unless it `hoists`, XLA leaves in a while loop the work that is the same in each iteration.
+    """
     program = trace(fn, *args)
-    if fits_kernel_whole(program):  # XLA would wake its threads for the work around a loop
-        return as_kernel(lambda *xs: _Tuner(in_kernel=True).run(program, xs), args)
-    return [jnp.asarray(x) for x in _Tuner(in_kernel=False).run(program, args)]
+    values: dict[Var, Array] = dict(zip(program.inputs, args, strict=True))
+    for part, is_kernel in in_parts(program):
+        run = functools.partial(_Tuner(is_kernel, hoists).run, part)
+        given = [values[x] for x in part.inputs]
+        results = as_kernel(lambda *xs, run=run: run(xs), given) if is_kernel else run(given)
+        values.update(zip(part.outputs, results, strict=True))  # type: ignore[arg-type]
+    return [jnp.asarray(values[x] if isinstance(x, Var) else x) for x in program.outputs]
 
 
 class _Tuner(Interpreter[Array]):
-    def __init__(self, in_kernel: bool) -> None:
+    def __init__(self, in_kernel: bool, hoists: bool) -> None:
         super().__init__(_RULES)
-        self.in_kernel = in_kernel
+        self.in_kernel, self.hoists = in_kernel, hoists
         self.kept: set[Var] = set()
         self.modest: set[Var] = set()
 
@@ -48,7 +58,10 @@ class _Tuner(Interpreter[Array]):
             maps, right_side = op.linear_maps(args)
             return self.run(maps["solve"][0], [*maps["solve"][1], *right_side])
         if op.name in ("while", "scan") and not self.in_kernel and fits_kernel(op):
-            return as_kernel(lambda *xs: CONTROL_FLOW[op.name](_Tuner(True), op, list(xs)), args)
+            return as_kernel(lambda *xs: _Tuner(True, self.hoists).apply(op, list(xs)), args)
+        if op.name == "while" and not self.hoists:
+            results = CONTROL_FLOW[op.name](self, op, args)
+            return set_xla_metadata(results, _xla_disable_loop_instr_hoisting="true")
         if op.name == "scatter-add" and self.in_kernel:
             return [scatters.add_rows(op, *args)]
         if op.name in functions.OF_MODEST_ANGLES and reads(op.inputs, self.modest):

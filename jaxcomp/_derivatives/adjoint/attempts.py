@@ -12,6 +12,7 @@ from ..._control.controller import resolution
 from ..._loop.state import State
 from ..._methods.runge_kutta import ExplicitRungeKutta
 from ..._system.system import Parameters
+from ..._tracing.lanes import select
 from ..._tracing.rewrites.switches import crosses_kink, has_kinks
 from ..._types import FlatState, Mask, Time
 from ..cotangents import Cotangents, Pullback, accumulate, masked
@@ -31,6 +32,9 @@ class Adjoint(NamedTuple):
     attempts: Array
 
 
+Point = tuple[Time, FlatState, Adjoint]
+
+
 class Stretch(NamedTuple):
     """A forward step, in the lanes that are `live`."""
 
@@ -48,10 +52,10 @@ def attempt(
     y: FlatState,
     goal: Time,
     adjoint: Adjoint,
-) -> tuple[Time, Adjoint]:
+) -> Point:
     """Try the first of as many equal steps as it takes to reach the goal.
 
-    Return the time that is reached, which is t again where the step is rejected.
+    Return the point that is reached, which is the same again where the step is rejected.
     """
     (system, plan, *_), (found, sizes, length, attempts) = pullback, adjoint
     order, distance = plan.adaptive.estimate_order, jnp.abs(goal - t)
@@ -70,7 +74,7 @@ def attempt(
     found, sizes = _with_step(found, sizes, step, lanes & passes)
     found = found._replace(spoiled=found.spoiled | (lanes & passes & is_hopeless))
     after = Adjoint(found, sizes, jnp.where(lanes, wanted, length), attempts + lanes)
-    return jnp.where(lanes & passes, t_next, t), after
+    return *select(lanes & passes, (t_next, y + step.y.total), (t, y)), after
 
 
 def _judged(

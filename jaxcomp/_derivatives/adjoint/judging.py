@@ -12,13 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._control.generic import beside, generic, magnitude_if_finite
 from ..._control.tolerances import Tolerances
-from ..._loop.probe import generic
 from ..._methods.runge_kutta import ExplicitRungeKutta
 from ..._system.system import Parameters
 from ..._tracing.lanes import largest
 from ..._types import FlatState, Mask
-from ..survey import beside, magnitude_if_finite
 from .step import BackStep, Change
 
 _SLACK, _LOOSEST = 2.0, 0.005  # the error allowed: in tolerances, and at most
@@ -61,7 +60,7 @@ class Judge(NamedTuple):
         return jnp.maximum(jnp.abs(self.cotangent), floor)
 
     def sample(self) -> Array:
-        y = beside(self.tolerances, self.y, self.tolerances.typical(self.y))
+        y = beside(self.y, self.tolerances.typical(self.y), self.tolerances.precision(self.y))
         return jnp.vstack([y, generic(y, 0) * self._weights])
 
     def verdict(self, step: BackStep, crosses_kink: Mask | None) -> tuple[Array, Mask]:

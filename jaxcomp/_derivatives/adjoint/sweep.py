@@ -1,7 +1,7 @@
 """Carry the cotangents back across each forward step, in as many steps as their error asks for.
 
-The solution goes back beside them. That is unstable, so every backward step starts from a state
-that a forward step has given.
+The solution goes back beside them. That is unstable, so it starts afresh at the end of each forward
+step. Once a backward step has been rejected, every one starts from a state found forwards.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from ..cotangents import (
     seed,
     stand_in,
 )
-from .attempts import Adjoint, Stretch, attempt
+from .attempts import Adjoint, Point, Stretch, attempt
 from .judging import Sizes
 
 
@@ -106,13 +106,14 @@ def _across(pullback: Pullback, stretch: Stretch, adjoint: Adjoint) -> Adjoint:
         has_budget = adjoint.attempts < plan.max_steps
         return stretch.live & has_budget & _is_unfinished(system, start, t, adjoint.found)
 
-    def go_back(carry: tuple[Time, Adjoint]) -> tuple[Time, Adjoint]:
-        t, adjoint = carry
+    def go_back(carry: Point) -> Point:
+        t, y, adjoint = carry
 
         def inside() -> FlatState:
             return plan.method.advance(field, None, start.t, start.y, t - start.t)
 
-        lanes, y = going(t, adjoint), where_needed(t != t_end, inside, y_end)
+        lanes = going(t, adjoint)
+        y = where_needed((t != t_end) & jnp.isfinite(adjoint.length), inside, y)
         if system.saving.times is None:
             return attempt(pullback, stretch, lanes, t, y, start.t, adjoint)
         found = _with_saves(pullback, start, lanes, t, y, adjoint.found)
@@ -121,9 +122,10 @@ def _across(pullback: Pullback, stretch: Stretch, adjoint: Adjoint) -> Adjoint:
         goal = jnp.where(is_in_step(system, start, found.pending_saves), previous, start.t)
         adjoint, lanes = adjoint._replace(found=found), lanes & (goal != t)
         step = functools.partial(attempt, pullback, stretch, lanes, t, y, goal, adjoint)
-        return lax.cond(jnp.any(lanes), step, lambda: (t, adjoint))
+        return lax.cond(jnp.any(lanes), step, lambda: (t, y, adjoint))
 
-    _, adjoint = interrupt.while_loop(lambda c: jnp.any(going(*c)), go_back, (t_end, adjoint))
+    first = t_end, y_end, adjoint
+    *_, adjoint = interrupt.while_loop(lambda c: jnp.any(going(c[0], c[2])), go_back, first)
     spoiled = adjoint.found.spoiled | (adjoint.attempts >= plan.max_steps)
     return adjoint._replace(found=adjoint.found._replace(spoiled=spoiled))
 

@@ -60,6 +60,7 @@ class Request:
     events: tuple[EventOptions, ...]
     max_steps: AnyArray
     hand_over_steps: AnyArray | None  # see `_plan/hand_over.py`
+    stiff_method: Method | None = dataclasses.field(metadata=_STATIC)  # that `Auto` is to use
     is_method_open: bool = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
     saves_steps: bool = dataclasses.field(metadata=_STATIC)
@@ -106,6 +107,7 @@ def make_request(
         events=tuple(EventOptions(e.at, e.direction, e.terminal, e.keep) for e in events),
         max_steps=_as_count(max_steps),
         hand_over_steps=None,
+        stiff_method=None,
         is_method_open=is_adaptive and options["method"] is None,
         capacity=int(max_steps) if saves_steps or dense else 0,
         saves_steps=saves_steps,

@@ -14,7 +14,7 @@ from ..._control.controller import Proposal, resolution
 from ..._methods.interpolant import Interpolant
 from ..._plan.plan import Plan
 from ..._system.system import System
-from ..._tracing.lanes import where_needed
+from ..._tracing.lanes import select, where_needed
 from ..._tracing.rewrites.switches import has_roots_of_state, is_defined_everywhere
 from ..._types import Mask, Time
 from ..state import State, Stop
@@ -75,7 +75,7 @@ def as_exact(lanes: Mask, proposal: Proposal) -> Proposal:
     """Replace the step in these lanes by one that changes nothing, and so has no error."""
     y, y_next, error, tangent = proposal.y, proposal.y_next, proposal.error, proposal.tangent
     if tangent is not None:
-        tangent = tangent._replace(y_next=jnp.where(lanes, tangent.y, tangent.y_next))
+        tangent = tangent._replace(after=select(lanes, tangent.before, tangent.after))
     error = None if error is None else jnp.where(lanes, 0, error)
     y_next, usable = jnp.where(lanes, y, y_next), proposal.usable | lanes
     return proposal._replace(y_next=y_next, error=error, usable=usable, tangent=tangent)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._control.generic import generic
 from ..._methods.interpolant import Interpolant
 from ..._system.system import System
 from ..._tracing.lanes import where_needed
 from ..._types import Time
-from ..probe import generic
 from ..state import Crossing, State
 from . import switching
 

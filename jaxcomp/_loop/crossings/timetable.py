@@ -17,8 +17,9 @@ from ..._types import FlatState, Mask, Time
 from ..state import Decision, Interval
 
 
-def start(system: System, plan: Plan, t: Time, y: FlatState) -> Interval | None:
-    return _interval_from(system, t, y) if plan.crossings is Crossings.TIMETABLE else None
+def start(system: System, plan: Plan, t: Time) -> Interval | None:
+    """Return an interval that ends at once, so that only `update` holds the code to find one."""
+    return Interval(system.free_modes(), t) if plan.crossings is Crossings.TIMETABLE else None
 
 
 def update(

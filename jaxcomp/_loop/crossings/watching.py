@@ -29,7 +29,7 @@ def start(system: System, plan: Plan, t: Time, y: FlatState, slope: FlatState) -
         counts=(zero,) * len(system.events),
         stalls=zero,
         stalling=jnp.zeros((system.num_margins if plan.searches else 0, *t.shape), bool),
-        interval=timetable.start(system, plan, t, y),
+        interval=timetable.start(system, plan, t),
     )
 
 

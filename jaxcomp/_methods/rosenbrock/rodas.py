@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import functools
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,9 +44,7 @@ _TO_TERMS = np.linalg.solve(
 class Rodas5P(Method):
     """Steinebach's Rosenbrock method of order 5, which is L-stable and quick to compile."""
 
-    @property  # type: ignore[misc]
-    def order(self) -> int:  # type: ignore[override]
-        return 5
+    order: int = eqx.field(static=True, default=5, init=False)
 
     @property
     def estimate_order(self) -> int:

@@ -25,7 +25,8 @@ _NOT_TRANSPOSABLE = ("while", "custom_vjp_call", "pure_callback", "ffi_call")
 
 
 _ARC_ENDS = {"acos": (0, math.pi), "acosh": (0, math.nan), "asin": (math.pi / 2, -math.pi / 2)}
-_PREPARED: weakref.WeakSet[Program] = weakref.WeakSet()
+# Each program that has been prepared, and whether it stopped any gradient before that.
+_PREPARED: weakref.WeakKeyDictionary[Program, bool] = weakref.WeakKeyDictionary()
 
 
 def prepare_for_derivatives(program: Program) -> Program:
@@ -35,11 +36,20 @@ def prepare_for_derivatives(program: Program) -> Program:
     """
     if program in _PREPARED:
         return program
+    stops = any(op.name == "stop_gradient" for op in program.walk())
     program = with_masked_branches(with_limits(program))
     if any(op.name in _RULES for op in program.walk()):
         program = Interpreter(_RULES).rewrite(program)
-    _PREPARED.add(program)
+    _PREPARED[program] = stops
     return program
+
+
+def with_true_derivatives(program: Program) -> Program:
+    """Prepare a program so that its derivatives are those of its values, past `stop_gradient`."""
+    if not _PREPARED[prepared := prepare_for_derivatives(program)]:
+        return prepared
+    freed = Interpreter[Array]({"stop_gradient": lambda op, x: x}).rewrite(program)
+    return prepare_for_derivatives(freed)
 
 
 def _root(op: Op, x: Array) -> Array:

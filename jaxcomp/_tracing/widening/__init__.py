@@ -4,6 +4,6 @@ This is `vmap`, but with the new axis last in every array. A CPU then vectorises
 row that is read or written in a loop stays a slice, which `vmap` would turn into a gather.
 """
 
-from .evaluate import widened
+from .evaluate import largest_of_directions, widened
 
-__all__ = ["widened"]
+__all__ = ["largest_of_directions", "widened"]

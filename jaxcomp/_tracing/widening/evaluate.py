@@ -30,6 +30,16 @@ def widened(fn: Callable[..., Sequence[Array]], *args: Array) -> list[Array]:
     return list(map(widener.array, widener.run(program, list(map(_Wide, args)))))
 
 
+def largest_of_directions(x: Array, width: int) -> Array:
+    """Return the largest x over the new axis, in a function that is `widened` to that width."""
+    return x if width == 1 else across_directions(x)
+
+
+@jax.jit
+def across_directions(x: Array) -> Array:
+    return x
+
+
 class _Widener(Interpreter[_Value]):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -42,6 +52,8 @@ class _Widener(Interpreter[_Value]):
 
     def apply(self, op: Op, args: list[_Value]) -> list[_Value]:
         marks = [isinstance(x, _Wide) for x in args]
+        if op.name == "across_directions":
+            return [jnp.max(self.array(*args), axis=-1)]
         if not any(marks):
             return list(op.bind(*_plain(args)))
         if op.name == "custom_jvp_call":

@@ -23,6 +23,8 @@ def reached_by(op: Op, marks: list[bool]) -> list[bool]:
     """Return the same for one operation, some of whose operands are marked."""
     if op.name == "optimization_barrier":
         return marks
+    if op.name == "across_directions":
+        return [False]
     if op.name == "custom_jvp_call":
         return reached(op.bodies[0], marks)
     if op.name == "cond" and not marks[0]:

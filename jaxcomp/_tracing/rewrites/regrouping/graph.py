@@ -156,6 +156,8 @@ def _is_plain(op: Op) -> bool:
 
 
 def _is_index_arithmetic(op: Op) -> bool:
+    if op.name == "convert_element_type" and op.outputs[0].size == 1:
+        return True
     is_simple = op.name in NUMPY or op.name in ELEMENTWISE
     return is_simple and all(not is_inexact(x) and x.size <= _MAX_FOLDED for x in op.outputs)
 

@@ -4,7 +4,7 @@ With every switch held in one mode a field is smooth, even past the point where 
 being right. The loop steps with it, finds that point, and changes the mode there.
 """
 
-from .finding import Switch
+from .finding import Switch, switches_on_state
 from .holding import Switched, with_switches
 from .kinks import crosses_kink, has_kinks
 from .properties import (
@@ -24,6 +24,7 @@ __all__ = [
     "has_kinks",
     "has_roots_of_state",
     "is_defined_everywhere",
+    "switches_on_state",
     "unheld_jumps",
     "with_switches",
 ]
