@@ -57,10 +57,11 @@ def _solve_jvp(task: Task, deeper: Task, direction: Parameters) -> tuple[list[Ar
     refines = task.system.saving.stores_steps and task.probed is None
     taped = task.replace(plan=with_tape(task.system, task.plan))
     solution: FlatSolution = perform(deeper if refines else taped)
-    t, step_ends, tape = lax.stop_gradient((solution.trajectory.t, *solution[-2:]))
+    t, atol = lax.stop_gradient((solution.trajectory.t, solution.atol))
+    step_ends, tape = lax.stop_gradient(solution[-2:])
     derivative = deeper.replace(
         system=task.system.replace(ending=Ending(solution.status, t)),
-        plan=task.plan.replace(tape_length=0),
+        plan=task.plan.replace(tape_length=0).with_atol(atol),
         directions=(direction,),
         step_ends=step_ends,
         tape=tape,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._derivatives.tasks import Task
-from .._loop.saving import FlatSolution, Trajectory, empty_stores
+from .._loop.saving import FlatSolution, Trajectory, blank_solution
 from .._system.system import System
 from .._types import PyTree
 
@@ -23,10 +23,8 @@ def result_shapes(task: Task) -> PyTree:
 
     def blank(system: System) -> FlatSolution | Trajectory:
         system = jax.tree.map(lambda x: jnp.moveaxis(x[:1], 0, -1), system)
-        stores, t, y, count = empty_stores(system, task.plan), system.t0, system.y0, system.status
-        trajectory = Trajectory(t, y, y, stores.ys, stores.logs)
-        rest = count, count, count, (count,) * len(system.events), *stores[-3:]
-        return trajectory if task.directions else FlatSolution(trajectory, *rest)
+        solution = blank_solution(system, task.plan)
+        return solution.trajectory if task.directions else solution
 
     shapes = jax.eval_shape(blank, task.system)
     width = task.plan.layout.directions if task.plan.layout else 1

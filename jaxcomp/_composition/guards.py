@@ -142,7 +142,9 @@ def _guarded_by_stage_values(
         remembered = memory and memory.followed_by(part(stages, 1), matrix)
         rows = [row for x in jax.tree.leaves(defects) for row in x]
         estimates = guard.re, guard.im, *across_kinks(rows, field, t, y, tau, psi.re)
-        return Step(psi.re, estimates, remembered, ~(converged[0] & converged[1]))
+        stability = matrix.stability(psi.re - y) if field.stepping.watches_growth else None
+        diverged = ~(converged[0] & converged[1])
+        return Step(psi.re, estimates, remembered, diverged, stability=stability)
 
     weights = complex_constant(rule.weights[:, :, None, None], y)
     return Substeps(advance, finish, weights, history.last)
@@ -153,10 +155,12 @@ def _guarded_by_own_estimate(base: Method, field: Field) -> Substeps:
 
     def advance(t: Array, y: Array, tau: Array, *_: None) -> tuple[Array, None, Report]:
         step = base.step(field, Start(t, y), tau)
-        return step.y, None, step.estimates
+        return step.y, None, (step.estimates, step.stability)
 
-    def finish(psi: Pair, estimates: tuple[Pair, ...]) -> Step:
-        return Step(psi.re, tuple(x for e in estimates for part in (e.re, e.im) for x in part))
+    def finish(psi: Pair, reports: Report) -> Step:
+        estimates, stability = reports
+        parts = tuple(x for e in estimates for x in (*e.re, *e.im))
+        return Step(psi.re, parts, stability=part(stability, 0))
 
     return Substeps(continued(advance), finish)
 

@@ -95,7 +95,7 @@ class Adaptive(Controller):
         return accepted, after
 
     def can_retry(self, state: AdaptiveState, t: Time) -> Mask:
-        return ~(state.length <= 1.01 * self._shortest(t))
+        return ~(state.length <= 1.01 * self.shortest(t))
 
     def _error(self, proposal: Proposal, length: Array) -> Array:
         """Return the error in units of the tolerance, or infinity if the step is unusable."""
@@ -108,6 +108,10 @@ class Adaptive(Controller):
                 short = 1e3 * resolution(jnp.maximum(jnp.abs(proposal.t), 1e-3 * self.span))
                 also *= jnp.where(length < short, jnp.square(length / short), 1)
             error = jnp.maximum(error, also)
+        if proposal.growth_error is not None:
+            error = jnp.maximum(error, proposal.growth_error)
+        if proposal.approach is not None:
+            error = jnp.maximum(error, proposal.approach.error)
         return jnp.where(proposal.usable & ~jnp.isnan(error), error, jnp.inf)
 
     def interrupted(self, before: AdaptiveState, after: AdaptiveState) -> AdaptiveState:
@@ -120,12 +124,12 @@ class Adaptive(Controller):
     def too_fine(self, y: FlatState) -> Array:
         return self.tolerances.too_fine(y)
 
-    def _shortest(self, t: Time) -> Array:
+    def shortest(self, t: Time) -> Array:
         info = jnp.finfo(t.dtype)
         return resolution(t) + (info.eps**2 * self.span + info.tiny)
 
     def _bounded(self, length: Array, t: Time) -> Array:
-        return jnp.maximum(jnp.minimum(length, self.dt_max), self._shortest(t))
+        return jnp.maximum(jnp.minimum(length, self.dt_max), self.shortest(t))
 
 
 def _damped(factor: Array, log_ratio: Array, last_log_ratio: Array, trend: Array) -> Array:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.jacobian import Stability
 from .._methods.interpolant import Interpolant
 from .._types import FlatState, Mask, PyTree, Time
 
@@ -37,6 +38,9 @@ class Proposal(NamedTuple):
     tangent: Tangent | None = None
     estimate_order: Array | None = None  # by lane, where it is not the controller's own
     interpolant: Interpolant | None = None  # if its error is part of the step's
+    stability: Stability | None = None
+    growth_error: Array | None = None  # in units of its tolerance; see _loop/growth.py
+    approach: PyTree = None  # to kinks, with an `error` in the same units; see _loop/pulses.py
 
 
 class Controller(eqx.Module):

@@ -34,6 +34,7 @@ from .._tracing.rewrites.switches import has_infinite_slope_at_zero
 from .._types import FlatState, Time
 
 _MAX_ATTEMPTS = 4096
+_UNSEEN = 1e3  # an effect that no sample shows is brief, and so about this much less than usual
 _INSIDE = (math.sqrt(5) - 1) / 2  # the fraction of a step at which effects are measured
 
 Inputs = tuple[Array, Parameters]  # something for the state, and for each parameter
@@ -45,6 +46,7 @@ class Findings(NamedTuple):
     effects: Parameters  # of a unit change of each parameter, over the typical size of the state
     singular: Inputs  # by which the derivative is infinite
     on_singularity: Array  # the components that rested, in the last step, at an infinite slope
+    growth: Array  # the e-folds by which each resting component amplifies itself, in a stiff solve
 
 
 def survey(system: System, plan: Plan, probed: tuple[str, ...]) -> tuple[Probe, Parameters]:
@@ -62,15 +64,18 @@ def survey(system: System, plan: Plan, probed: tuple[str, ...]) -> tuple[Probe, 
         name: generic(x, seed) * _ordinary_change(x, found.effects[name], share)
         for seed, (name, x) in enumerate(values.items(), 1)
     }
-    probe = Probe(directions, generic(system.y0, 0) * found.size)
+    may_grow = (found.growth > 1) | (not plan.method.is_implicit)
+    probe = Probe(directions, generic(system.y0, 0) * found.size, may_grow)
     if not has_infinite_slope_at_zero(system.field.program):
         return probe, {}
     return probe, {Y0: found.singular[0], **found.singular[1]}
 
 
 def _ordinary_change(value: Array, effect: Array, share: float) -> Array:
-    """Return the change that has that share of an effect, or the value if it showed none."""
-    guess = jnp.where(value == 0, 1, jnp.where(jnp.isfinite(value), jnp.abs(value), 0))
+    """Return the change that has that share of an effect, or a large one if it showed none."""
+    guess = jnp.where(jnp.isfinite(value), jnp.maximum(jnp.abs(value), 1), 0)
+    if math.prod(value.shape[:-1]) <= MAX_PER_LANE:  # the samples miss most of a long table
+        guess *= _UNSEEN
     return jnp.where(effect > jnp.finfo(effect.dtype).tiny ** 0.9, share / effect, guess)
 
 
@@ -98,7 +103,8 @@ def _explore(system: System, plan: Plan, values: Parameters) -> Findings:
     nowhere = jax.tree.map(lambda x: jnp.zeros(x.shape, bool), values)
     effects = jax.tree.map(lambda x: jnp.zeros_like(jnp.abs(x)), values)
     size = plan.adaptive.tolerances.typical(system.y0)
-    start = first_state(*rough, None), Findings(size, effects, (resting, nowhere), resting)
+    nothing = Findings(size, effects, (resting, nowhere), resting, jnp.zeros_like(size))
+    start = first_state(*rough, None), nothing
     return interrupt.while_loop(lambda carry: jnp.any(is_running(carry[0])), advance, start)[1]
 
 
@@ -134,7 +140,13 @@ def _noted(step: _RoughStep, y_next: FlatState, memory: Memory, found: Findings)
     size = tolerances.typical(jnp.maximum(jnp.abs(before.y), jnp.abs(y_next)))
     is_measured = (tau != 0) & (size > jnp.finfo(y.dtype).tiny ** 0.6)
     weights = jnp.where(is_measured, generic(y, before.num_steps) / size, 0)
-    point = beside(y, size, tolerances.precision(y)), values, _damped(memory, tau, weights)
+    if isinstance(memory, History):
+        matrix = _matrix(memory, tau)
+        stability = matrix.stability(y)
+        folds = jnp.abs(tau) * stability.rate(stability.pivots.own)
+        growth = found.growth + jnp.where((y_next == before.y) & (folds > 0), folds, 0)
+        weights, found = _damped(matrix, weights), found._replace(growth=growth)
+    point = beside(y, size, tolerances.precision(y)), values, weights
     if has_infinite_slope_at_zero(system.field.program):
         (of_y, of_values), found = _pull_and_find_singularities(step, point, y, found)
     else:
@@ -146,14 +158,15 @@ def _noted(step: _RoughStep, y_next: FlatState, memory: Memory, found: Findings)
     return found._replace(size=jnp.where(is_early, size, found.size), effects=effects)
 
 
-def _damped(memory: Memory, tau: Time, weights: Array) -> Array:
+def _matrix(memory: History[Array], tau: Time) -> NewtonMatrix:
+    if isinstance(memory.kept, NewtonMatrix):
+        return memory.kept
+    assert memory.kept is not None
+    return NewtonMatrix.of(RadauIIA(1).tableau, memory.kept, tau)
+
+
+def _damped(matrix: NewtonMatrix, weights: Array) -> Array:
     """Damp the weights of the components that are stiff in an implicit step, and respond little."""
-    if not isinstance(memory, History):
-        return weights
-    matrix = memory.kept
-    if not isinstance(matrix, NewtonMatrix):
-        assert matrix is not None
-        matrix = NewtonMatrix.of(RadauIIA(1).tableau, matrix, tau)
     damped = jax.vjp(lambda x: matrix.damped(x).re, weights)[1](weights)[0]
     return jnp.where(jnp.isfinite(damped), damped, 0)
 

@@ -19,7 +19,11 @@ from jax import Array, lax
 
 from .._tracing.continuation import Pair
 from .._tracing.lanes import select
-from .numbers import RealOrPair, magnitude, part, reshape, shape_of, zeros_like
+from .numbers import Pivots, RealOrPair, magnitude, part, reshape, shape_of, zeros_like
+
+# The matrices are I - zJ. A diagonal entry of this size is the pivot, however large the rest of its
+# column. A swap would pass the round-off of a large component on to a tiny one, or to an exact zero.
+_SOUND_DIAGONAL = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,9 +44,14 @@ class Dense:
     def factorise(self, matrix: RealOrPair) -> Inverse | LU:
         count, size, _, _ = shape_of(matrix)
         if 0 < count * size <= self.max_inverted_rows:
-            return Inverse(_inverse(matrix))
-        triangles, _, permutation = lax.linalg.lu(jnp.swapaxes(_native(matrix), 1, 3))
-        return LU(jnp.swapaxes(triangles, 1, 3), jnp.swapaxes(permutation, 1, 2))
+            return Inverse(*_inverse(matrix))
+        native = jnp.swapaxes(_native(matrix), 1, 3)
+        triangles, swaps, permutation = lax.linalg.lu(native)
+        before, after = (jnp.diagonal(x, axis1=2, axis2=3) for x in (native, triangles))
+        stays, keeps_sign = (x == np.arange(size, dtype=x.dtype) for x in (permutation, swaps))
+        pivots = Pivots(jnp.where(stays, after, before), jnp.where(keeps_sign, after, -after))
+        permutation, pivots = jax.tree.map(lambda x: jnp.swapaxes(x, 1, 2), (permutation, pivots))
+        return LU(jnp.swapaxes(triangles, 1, 3), permutation, Pivots(*map(_from_native, pivots)))
 
     def solve_linearised(
         self, fn: Callable[[RealOrPair], RealOrPair], x: RealOrPair, b: RealOrPair
@@ -55,6 +64,7 @@ class Dense:
 
 class Inverse(NamedTuple):
     matrix: Array | Pair
+    pivots: Pivots
 
     def only(self, k: int) -> Inverse:
         return part(self, np.s_[k : k + 1])
@@ -66,6 +76,7 @@ class Inverse(NamedTuple):
 class LU(NamedTuple):
     triangles: Array
     permutation: Array
+    pivots: Pivots
 
     def only(self, k: int) -> LU:
         return part(self, np.s_[k : k + 1])
@@ -99,31 +110,42 @@ def _native(x: Array | Pair) -> Array:
     return lax.complex(x.re, x.im) if isinstance(x, Pair) else x
 
 
-def _inverse(matrix: RealOrPair) -> RealOrPair:
-    """Invert by Gauss-Jordan elimination with partial pivoting. Rows move only at the end."""
+def _from_native(x: Array) -> Array | Pair:
+    return Pair(x.real, x.imag) if jnp.iscomplexobj(x) else x
+
+
+def _inverse(matrix: RealOrPair) -> tuple[RealOrPair, Pivots]:
+    """Return the inverse and the pivots, by Gauss-Jordan elimination. Rows move only at the end."""
     count, size, _, lanes = shape_of(matrix)
     index = lax.broadcasted_iota(jnp.int32, (count, size, lanes), 1)
 
     def eliminate(
         carry: tuple[RealOrPair, Array], k: Array
-    ) -> tuple[tuple[RealOrPair, Array], Array]:
+    ) -> tuple[tuple[RealOrPair, Array], tuple[Array, Pivots]]:
         m, turns = carry  # a row's turn is the column that it was the pivot of
         column = jax.tree.map(lambda x: _column(x, k), m)
         merit = jnp.where(turns < 0, lax.stop_gradient(magnitude(column)), -1)
+        merit = jnp.where((index == k) & (merit > _SOUND_DIAGONAL), jnp.inf, merit)
         is_best = merit == merit.max(axis=1, keepdims=True)
         p = jnp.where(is_best, index, size - 1).min(axis=1, keepdims=True)
-        inverse = 1 / _take(column, p, 1)
+        pivot = _take(column, p, 1)
+        inverse = 1 / pivot
         row = part(_take(m, p[:, None], 2), np.s_[:, :, 0])
         row = part(select(index == k, inverse, row * inverse), np.s_[:, :, None])
         rest = select((index == k)[:, :, None], zeros_like(m), m)
         rest = rest - part(column, np.s_[:, None]) * row
-        return (select((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)), p[:, 0]
+        m, turns = select((index == p)[:, None], row, rest), jnp.where(index == p, k, turns)
+        passed = jnp.sum((turns >= 0) & (index > p), axis=1, keepdims=True, dtype=jnp.int32)
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k, 1, 1), column)
+        pivots = Pivots(own, select(passed & 1 == 1, -pivot, pivot))
+        return (m, turns), part((p, pivots), np.s_[:, 0])
 
     start = matrix, jnp.full_like(index, -1)
-    (matrix, turns), pivots = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32))
+    (matrix, turns), found = lax.scan(eliminate, start, jnp.arange(size, dtype=jnp.int32))
+    rows, pivots = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), found)
     flat = (count, size * size, lanes)
-    places = size * turns[:, :, None] + jnp.swapaxes(pivots, 0, 1)[:, None]
-    return reshape(_take(reshape(matrix, flat), places.reshape(flat), 1), shape_of(matrix))
+    places = (size * turns[:, :, None] + rows[:, None]).reshape(flat)
+    return reshape(_take(reshape(matrix, flat), places, 1), shape_of(matrix)), pivots
 
 
 def _column(matrix: Array, k: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,16 +11,30 @@ import numpy as np
 from jax import Array
 
 from .._tracing.continuation import Pair
+from .._tracing.continuation.pair import real_part
 from .._types import FlatState, Mask
 from .dense import LU, Dense, Inverse
-from .numbers import complex_constant, constant
+from .numbers import Pivots, complex_constant, constant
 from .sparse import Sparse
 from .sparse_lu import SparseLU
 
 # Each solver has `identity`, `jacobian`, `times` and `factorise`, for values in its own storage.
 LinearSolver: TypeAlias = Dense | Sparse
-# These factorise several matrices together. Each has `solve(b)`, and `only(k)` for one matrix.
+# These factorise several matrices together. Each has `solve(b)`, `pivots`, and `only(k)` for one.
 Factors: TypeAlias = Inverse | LU | SparseLU
+
+
+class Stability(NamedTuple):
+    """What a matrix I - zJ tells of growth. On a mode of rate λ, each of its numbers is 1 - zλ."""
+
+    z: Array | Pair
+    pivots: Pivots
+    # Of b and x in a solve (I - zJ) x = b, where b is the motion of the solution.
+    quotients: Array | Pair
+
+    def rate(self, number: Array | Pair) -> Array:
+        """Return the real part of λ in one of those numbers, in the direction of the step."""
+        return real_part((1 - number) / self.z) * jnp.sign(real_part(self.z))
 
 
 class Jacobian(eqx.Module):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Iterator
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,13 @@ from .._tracing.lanes import Tree
 
 RealOrPair = TypeVar("RealOrPair", Array, Pair)  # real throughout, or complex throughout
 Index: TypeAlias = int | slice | None | tuple[int | slice | None, ...]
+
+
+class Pivots(NamedTuple):
+    """What the elimination of a matrix finds for each component. The two differ if rows swap."""
+
+    own: Array | Pair  # its diagonal entry, once the earlier components are eliminated
+    signed: Array | Pair  # the product of these is the determinant
 
 
 def part(x: Tree, index: Index) -> Tree:

@@ -17,7 +17,7 @@ from .._tracing.continuation import Pair
 from .._tracing.rows import take_known
 from .._types import AnyArray
 from .elimination import Elimination
-from .numbers import RealOrPair, shape_of
+from .numbers import Pivots, RealOrPair, shape_of
 
 
 class SparseLU(eqx.Module):
@@ -40,6 +40,12 @@ class SparseLU(eqx.Module):
         scaled = _times(take_known(values, upper), take_known(inverses, order[columns[upper]]))
         both = jnp.concatenate([take_known(values, lower), scaled]), inverses
         return cls(elimination, *(x.reshape(*x.shape[:2], count, lanes) for x in both))
+
+    @property
+    def pivots(self) -> Pivots:
+        parts = self.inverse_diagonal.transpose(1, 2, 0, 3)
+        diagonal = 1 / (parts[0] if len(parts) == 1 else Pair(*parts))
+        return Pivots(diagonal, diagonal)
 
     def only(self, k: int) -> SparseLU:
         return jax.tree.map(lambda x: x[:, :, k : k + 1], self)

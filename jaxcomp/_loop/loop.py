@@ -9,7 +9,7 @@ from .._plan.plan import Plan
 from .._system.status import RUNNING
 from .._system.system import System
 from .._types import FlatState
-from . import progress, saving
+from . import progress, saving, seeds
 from .crossings import events
 from .crossings.landing import land
 from .probe import Probe
@@ -22,6 +22,10 @@ Carry = tuple[State, saving.Stores]
 
 
 def integrate(system: System, plan: Plan, probe: Probe | None = None) -> saving.FlatSolution:
+    return seeds.following_seeds(system, plan, lambda plan: _run(system, plan, probe))
+
+
+def _run(system: System, plan: Plan, probe: Probe | None) -> saving.FlatSolution:
     def is_running(carry: Carry) -> Array:
         return jnp.any(carry[0].status == RUNNING)
 
@@ -58,5 +62,5 @@ def iterate(
     t, y = cut_short(system, plan, state, decision, t_end, y_next, interpolant)
     decision = decision._replace(fired=events.fired(system, state.events, decision, stop, t, y))
     segment = segment_to(system, decision, t, y, interpolant)
-    after = next_state(system, plan, state, stop, proposal, control, decision, segment)
+    after = next_state(system, plan, state, stop, proposal, control, decision, segment, probe)
     return after, decision, segment, error

@@ -25,6 +25,8 @@ from .state import State
 class Probe(NamedTuple):
     of_params: Parameters
     of_y0: Array
+    # The components whose tangent may grow while they rest. Following a stiff one would be costly.
+    may_grow: Array
 
 
 def first_tangents(probe: Probe, order: int) -> Array:
@@ -36,14 +38,20 @@ def first_tangents(probe: Probe, order: int) -> Array:
 
 
 def renewed(
-    plan: Plan, tangent: Array, jumped: Mask | None, before: State, t: Time, y: FlatState
+    plan: Plan,
+    probe: Probe,
+    tangent: Array,
+    jumped: Mask | None,
+    before: State,
+    t: Time,
+    y: FlatState,
 ) -> Array:
     """Renew the tangent where a derivative that had died away may start again.
 
     That is after a jump, and in a resting component. Only the components that are small get a new
     value, so that many jumps do not add up.
     """
-    may_wake = (y == before.y) & (t != before.t) & (not plan.method.is_implicit)
+    may_wake = (y == before.y) & (t != before.t) & probe.may_grow
     may_wake = may_wake if jumped is None else may_wake | jumped
     size = lax.stop_gradient(plan.adaptive.tolerances.typical(y))
     return jnp.where(may_wake & (jnp.abs(tangent) < size / 4), generic(y, 0) * size, tangent)

@@ -13,7 +13,7 @@ from .._plan.plan import Interpolation, Plan, Steering
 from .._system.status import RUNNING
 from .._system.system import Parameters, System
 from .._types import FlatState, Mask, Time
-from . import tangents
+from . import cusps, growth, pulses, tangents
 from .interpolating import interpolant_where
 from .probe import Probe
 from .state import State
@@ -32,8 +32,12 @@ def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe 
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
     error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
     ends = state.t, t_end, state.y, step.y
-    extras = step.memory, tangent, step.estimate_order, interpolant
-    return Proposal(*ends, error, usable, diverged, *extras)
+    extras = step.memory, tangent, step.estimate_order, interpolant, step.stability
+    proposal = Proposal(*ends, error, usable, diverged, *extras)
+    return proposal._replace(
+        growth_error=growth.error(plan, state.growth, proposal),
+        approach=pulses.approach(system, plan, state, t_end, step.y),
+    )
 
 
 def judge(plan: Plan, state: State, proposal: Proposal) -> tuple[Mask, ControllerState]:
@@ -45,7 +49,10 @@ def step_to(system: System, plan: Plan, state: State, t_end: Time) -> Step:
     field = plan.field(system, state.events.held_modes).looped_if(plan.stepping.loops_stages)
     scale = lax.stop_gradient(plan.control.scale(state.y))
     method = plan.method_for(system, state.is_stiff)
-    return method.step(field, Start(state.t, state.y, state.memory, scale), t_end - state.t)
+    step = method.step(field, Start(state.t, state.y, state.memory, scale), t_end - state.t)
+    if not plan.passes_cusps:
+        return step
+    return cusps.with_shifted_tangent(plan, field, state.t, state.y, t_end, step)
 
 
 def _checked_step(system: System, plan: Plan, state: State, t_end: Time) -> _Checked:

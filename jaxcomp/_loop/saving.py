@@ -58,6 +58,7 @@ class FlatSolution(NamedTuple):
     num_steps: Array
     num_rejected: Array
     event_counts: tuple[Array, ...]
+    atol: FlatState | None  # that follows the seeds of an adaptive solve; see seeds.py
     errors: Array | None
     step_ends: Array | None
     tape: Tape | None
@@ -84,6 +85,14 @@ def empty_stores(system: System, plan: Plan) -> Stores:
         step_ends=table(rows) if system.saving.stores_steps else None,
         tape=(table(taped), table(taped, size)) if (taped := plan.tape_length) else None,
     )
+
+
+def blank_solution(system: System, plan: Plan) -> FlatSolution:
+    """Return a solution with the right shapes, without tracing a step."""
+    stores, y, zero = empty_stores(system, plan), system.y0, jnp.zeros_like(system.status)
+    trajectory = Trajectory(system.t0, y, y, stores.ys, stores.logs)
+    counts, atol = (zero,) * len(system.events), y if plan.is_adaptive else None
+    return FlatSolution(trajectory, zero, zero, zero, counts, atol, *stores[-3:])
 
 
 def needs_interpolant(system: System, next_save: Array | None, t: Time) -> Array:
@@ -210,4 +219,9 @@ def flat_solution(plan: Plan, state: State, stores: Stores) -> FlatSolution:
         factor = jnp.where(state.tangent.is_singular, jnp.full_like(state.t, jnp.nan), 1)
         trajectory = jax.tree.map(lambda x: x * factor, trajectory)
     counts = state.num_steps, state.num_rejected, state.events.counts
-    return FlatSolution(trajectory, state.status, *counts, *stores[-3:])
+    atol = state.growth.atol if state.growth else _atol(plan, y)
+    return FlatSolution(trajectory, state.status, *counts, atol, *stores[-3:])
+
+
+def _atol(plan: Plan, y: FlatState) -> FlatState | None:
+    return jnp.broadcast_to(plan.adaptive.tolerances.atol, y.shape) if plan.is_adaptive else None

@@ -124,6 +124,31 @@ class Peaks(NamedTuple):
     is_singular: Mask  # the derivative is infinite
 
 
+class Past(NamedTuple):
+    """What each component has done so far; see growth.py."""
+
+    rates: FlatState  # at which it amplifies itself, or 0
+    doubt: FlatState  # the relative error that it has picked up
+    has_moved: Array  # by far more than its tolerance
+    has_turned: Array  # from one sign to the other, in such a move
+
+
+class Growth(NamedTuple):
+    """What is known of the components that amplify themselves; see growth.py."""
+
+    atol: FlatState  # that would have followed them
+    past: Past | None  # which only implicit steps need
+
+
+class Approach(NamedTuple):
+    """How a step moves towards the kinks that are not landed on; see pulses.py."""
+
+    speed: Array  # (2, kinks): of the distances below and above
+    bend: Array  # the size of half their second derivative
+    length: Array  # of the step
+    error: Array  # above 1 if it may have passed over a pulse
+
+
 class State(NamedTuple):
     t: Time
     y: FlatState  # (size,)
@@ -139,6 +164,8 @@ class State(NamedTuple):
     saved_to: Array | None  # save times up to here are done, if that can differ from t
     started: Mask  # whether any step was accepted, even one of no length
     regime: Regime | None
+    growth: Growth | None
+    approach: Approach | None
 
     @property
     def is_stiff(self) -> Mask | None:

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from .._control.controller import ControllerState, Proposal
 from .._plan.plan import Plan, Steering
-from .._system.status import RUNNING, TURNED_STIFF, Status
+from .._system.status import LOST_SEED, RUNNING, TURNED_STIFF, Status
 from .._system.system import FINAL_STOP, System
 from .._tracing.lanes import select, where_needed
 from .._types import FlatState, Mask, PyTree, Time
-from . import saving, stiffness
+from . import growth, pulses, saving, stiffness
 from .crossings import watching
 from .probe import Probe, first_tangents, renewed
 from .state import Decision, EventState, Peaks, Segment, State, Stop
@@ -41,6 +41,8 @@ def first_state(system: System, plan: Plan, probe: Probe | None) -> State:
         saved_to=t if saving.saves_near_events(system) else None,
         started=jnp.zeros(t.shape, bool),
         regime=stiffness.start(plan, t),
+        growth=growth.start(plan, y),
+        approach=pulses.start(system, plan, t),
     )
 
 
@@ -59,6 +61,7 @@ def next_state(
     control: ControllerState,
     decision: Decision,
     segment: Segment,
+    probe: Probe | None,
 ) -> State:
     accepted, running = decision.accepted, state.status == RUNNING
     moved = segment.t, segment.y_after_jumps, proposal.tangent and proposal.tangent.after
@@ -66,13 +69,13 @@ def next_state(
     rejected = running & ~accepted
     stuck = rejected & ~plan.control.can_retry(state.control, lax.stop_gradient(state.t))
     event_state, changed = watching.update(system, plan, state, decision, segment, stuck)
-    if isinstance(tangent, Array):
-        tangent = renewed(
-            plan, tangent, None if changed is None else changed & accepted, state, t, y
-        )
+    if probe is not None:
+        jumped = None if changed is None else changed & accepted
+        tangent = renewed(plan, probe, tangent, jumped, state, t, y)
     if decision.crossing is not None:
         interrupted = plan.control.interrupted(state.control, control)
         control = select(decision.crossing.found, interrupted, control)
+    grown, lost_seed = growth.update(system, plan, state, proposal, accepted)
     regime = stiffness.update(system, plan, state, proposal, accepted, stuck)
     if regime is not None and state.regime is not None:
         hands_over = regime.is_stiff != state.regime.is_stiff
@@ -95,10 +98,13 @@ def next_state(
         saved_to=saving.saved_to(system, state, decision, t),
         started=state.started | accepted,
         regime=regime,
+        growth=grown,
+        approach=select(accepted, proposal.approach, state.approach),
     )
     if state.events.switches is not None:  # letting them go gives the step one more chance
         stuck &= state.events.switches.is_free
     status = _status(system, plan, after, stop, proposal, decision, stuck)
+    status = status if lost_seed is None else jnp.where(lost_seed, LOST_SEED, status)
     return after._replace(status=jnp.where(running, status, state.status))
 
 

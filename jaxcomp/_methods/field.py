@@ -15,7 +15,7 @@ from .._types import FlatState, Time
 
 
 class Stepping(NamedTuple):
-    """How a step is carried out, which changes its speed alone. `_plan/steps.py` chooses."""
+    """How a step is carried out, which does not change its result. `_plan/steps.py` chooses."""
 
     is_differentiated: bool  # or may be
     # A long generated field may run as a loop over a table, which is short to compile but slower.
@@ -31,6 +31,7 @@ class Stepping(NamedTuple):
     # Implicit methods.
     dense: Dense
     sparse: Sparse | None  # serves in its place for the Jacobian of the field
+    watches_growth: bool  # so an implicit step reports its `Stability`
     keeps_factors: bool  # from step to step, and not only the Jacobian
     max_full_stages: int  # so many may be solved as one dense system, by the full Newton method
     max_direct_stages: int  # so many get exact derivatives from that system, and not by iteration

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.jacobian import Stability
 from .._tracing.lanes import select
 from .._tracing.layout import Layout
 from .._types import FlatState, Mask, PyTree, Time, Y
@@ -54,6 +55,7 @@ class Step(NamedTuple):
     memory: Memory = None
     diverged: Mask | bool = False  # an inner iteration did not converge
     estimate_order: Array | None = None  # by lane, where it is not the method's own
+    stability: Stability | None = None  # from an implicit method, if growth is watched
 
 
 class Method(eqx.Module):

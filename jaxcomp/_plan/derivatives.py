@@ -19,7 +19,7 @@ from .._methods.rosenbrock import Rodas5P
 from .._methods.runge_kutta import ExplicitRungeKutta
 from .._system.system import SAVE_TIMES, STOP_TIMES, T0, System
 from .._tracing.cost import work_of
-from .._tracing.rewrites.switches import has_infinite_slope_at_zero, has_kinks
+from .._tracing.rewrites.switches import has_cusps, has_infinite_slope_at_zero, has_kinks
 from .methods import RADAU
 from .plan import Algorithm, Backend, Derivative, HandOver, Plan, Steering
 
@@ -64,7 +64,8 @@ def for_derivative(system: System, plan: Plan, asked: Asked) -> Plan:
     memory = 0 if plan.layout.backend is Backend.FUSED else _BYTES[algorithm]
     steering, per_lane = _steering(system, plan, asked, algorithm), _per_lane(system, asked)
     moves_times = plan.searches or any(x in asked.by for x in (T0, STOP_TIMES, SAVE_TIMES))
-    derivative = Derivative(algorithm, asked.order, steering, moves_times, memory, per_lane)
+    cusps = _passes_cusps(system, plan, asked)
+    derivative = Derivative(algorithm, asked.order, steering, moves_times, cusps, memory, per_lane)
     return plan.replace(derivative=derivative)
 
 
@@ -179,8 +180,13 @@ def _with_control(system: System, plan: Plan, asked: Asked) -> Plan:
     elif plan.is_adaptive:
         is_singular = has_infinite_slope_at_zero(system.field.program)
         is_rough = plan.searches or is_singular or has_kinks(system.field)
+        is_rough &= not _passes_cusps(system, plan, asked)
         control = dataclasses.replace(plan.adaptive, has_rough_tangent=is_rough)
     return plan.replace(control=control, max_steps=max_steps)
+
+
+def _passes_cusps(system: System, plan: Plan, asked: Asked) -> bool:
+    return plan.is_adaptive and asked.order == 1 and has_cusps(system.field.program)
 
 
 def _per_lane(system: System, asked: Asked) -> tuple[str, ...]:

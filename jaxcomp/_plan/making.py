@@ -15,12 +15,16 @@ def completed(system: System, plan: Plan, layout: BlockLayout, asked: Asked | No
     Here each array has a first axis of members, of length 1 if they share it.
     """
     plan = plan.replace(layout=layout, crossings=_crossings(system, plan, asked))
-    return with_steps(system, plan if asked is None else for_derivative(system, plan, asked))
+    plan = plan if asked is None else for_derivative(system, plan, asked)
+    # A run that only differentiates a solve is given the `atol` that the solve has found it needs.
+    may_be_stiff = plan.method.is_implicit or plan.hand_over is not None
+    return with_steps(system, plan, plan.is_adaptive and may_be_stiff and system.ending is None)
 
 
-def with_steps(system: System, plan: Plan) -> Plan:
+def with_steps(system: System, plan: Plan, watches_growth: bool = False) -> Plan:
     """Fill in the choices that follow from the method."""
-    stepping = stepping_for(system.field, plan.method, plan.layout, plan.derivative is not None)
+    is_derivative = plan.derivative is not None
+    stepping = stepping_for(system.field, plan.method, plan.layout, is_derivative, watches_growth)
     return plan.replace(stepping=stepping, interpolation=_interpolation(system, plan))
 
 

@@ -87,6 +87,7 @@ class Derivative(NamedTuple):
     order: int
     steering: Steering
     moves_times: bool  # those of the span, a stop, a save or a crossing may have derivatives
+    passes_cusps: bool  # see _loop/cusps.py
     checkpoint_bytes: int
     per_lane: tuple[str, ...]  # shared parameters whose gradient is summed over members at the end
 
@@ -127,6 +128,10 @@ class Plan(eqx.Module):
         return self.derivative.order if self.derivative else 0
 
     @property
+    def passes_cusps(self) -> bool:
+        return self.derivative is not None and self.derivative.passes_cusps
+
+    @property
     def steering(self) -> Steering:
         return self.derivative.steering if self.derivative else Steering.NONE
 
@@ -141,6 +146,11 @@ class Plan(eqx.Module):
         count = system.switches.num_modes if system.switches else 0
         field = Field(system.field, modes[:count], system.t1, self.stepping)
         return field.looped_if(self.stepping.loops_field)
+
+    def with_atol(self, atol: Array | None) -> Plan:
+        if atol is None:
+            return self
+        return eqx.tree_at(lambda plan: plan.control.tolerances.atol, self, atol)
 
     def replace(self, **changes: PyTree) -> Plan:
         return dataclasses.replace(self, **changes)

@@ -42,12 +42,12 @@ _WORK_OF_UPDATE = 30  # in the units of `work_of`
 
 
 def stepping_for(
-    field: Function, method: Method, layout: BlockLayout, is_derivative: bool
+    field: Function, method: Method, layout: BlockLayout, is_derivative: bool, watches_growth: bool
 ) -> Stepping:
     # A GPU needs every stage written out, to keep it in registers.
     unrolls = layout.backend in (Backend.FUSED, Backend.UNSTACKED)
     # Elsewhere the derivative of a single solve takes far longer to compile than to run.
-    is_tiny = is_derivative and layout.lanes == 1
+    is_single_derivative = is_derivative and layout.lanes == 1
     is_plain = isinstance(method, Taylor) and not is_derivative
     size, has_fast_loops = max(1, field.size), layout.backend is Backend.TUNED_CPU
     parts = [method.explicit, method.stiff] if isinstance(method, Alternating) else [method]
@@ -59,13 +59,14 @@ def stepping_for(
         and is_derivative
         and not any(isinstance(x, Composed) for x in parts),
         # Each scalar that is moved out is compiled apart, and saves next to nothing in such steps.
-        hoists=not (field.is_scalar and (is_tiny or method.is_implicit)),
-        unrolls_step=unrolls or (not is_tiny and _is_short(field, method)),
+        hoists=not (field.is_scalar and (is_single_derivative or method.is_implicit)),
+        unrolls_step=unrolls or (not is_single_derivative and _is_short(field, method)),
         unrolls_substeps=unrolls,
         taylor_budget=_PLAIN_BUDGET if is_plain else _TRANSFORMED_BUDGET,
         series_budget=_TRANSFORMED_BUDGET,
         dense=Dense(_MAX_INVERTED_ROWS),
         sparse=_sparse_solver(field, has_fast_loops) if method.is_implicit else None,
+        watches_growth=watches_growth,
         keeps_factors=size > _MAX_SMALL,
         max_full_stages=_MAX_FULL_SIZE // size,
         max_direct_stages=_MAX_DIRECT_SIZE // size,
@@ -74,7 +75,8 @@ def stepping_for(
 
 def stepping_alone(field: Function, method: Method) -> Stepping:
     """Choose for a step outside our loop, which its caller may differentiate."""
-    stepping = stepping_for(field, method, BlockLayout(Backend.XLA, 1), is_derivative=False)
+    layout = BlockLayout(Backend.XLA, 1)
+    stepping = stepping_for(field, method, layout, is_derivative=False, watches_growth=False)
     return stepping._replace(is_differentiated=True, taylor_budget=_TRANSFORMED_BUDGET)
 
 

@@ -2,9 +2,10 @@
 
 import enum
 
-# Two more values of a status, which no user sees.
+# More values of a status, which no user sees.
 RUNNING = -1
 TURNED_STIFF = 100  # an explicit solve has stopped, for a stiff method to take over
+LOST_SEED = 101  # the solve has stopped, to start again with a smaller atol
 
 
 class Status(enum.IntEnum):

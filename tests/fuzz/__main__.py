@@ -1,32 +1,43 @@
-"""Usage: python -m tests.fuzz [programs [first seed]]."""
+"""Usage: python -m tests.fuzz SEARCH [draws [first seed]]."""
 
 import collections
+import functools
 import multiprocessing
 import os
 import sys
 
 from .. import conftest  # noqa: F401  (the tests' settings, which compile faster)
-from .compare import FAULTS, batch_size, check
+from . import compare, edits, kinetics, slopes
 
+SEARCHES = {"programs": compare, "kinetics": kinetics, "slopes": slopes, "edits": edits}
 _WORKERS = int(os.environ.get("FUZZ_WORKERS", os.cpu_count()))
 
 
-def main(count=2000, first=0):
-    seeds, programs, totals = [], 0, collections.Counter()
-    while sum(map(batch_size, seeds)) < count:
-        seeds.append(first + len(seeds))
+def batches(search, count, first):
+    """Divide the draws into ranges of seeds. A seed of the programs is several draws."""
+    size_of = getattr(search, "batch_size", lambda seed: 1)
+    while count > 0:
+        seeds = range(first, first + min(search.BATCH, count))
+        first, count = seeds.stop, count - sum(map(size_of, seeds))
+        yield seeds
+
+
+def checked(name, seeds):
+    return [found for seed in seeds for found in SEARCHES[name].check(seed)]
+
+
+def main(name, count=2000, first=0):
+    search, totals = SEARCHES[name], collections.Counter()
     # Workers are renewed, since compiled programs pile up.
-    with multiprocessing.get_context("spawn").Pool(_WORKERS, maxtasksperchild=20) as pool:
-        for seed, found in zip(seeds, pool.imap(check, seeds), strict=True):
-            programs += batch_size(seed)
+    with multiprocessing.get_context("spawn").Pool(_WORKERS, maxtasksperchild=2) as pool:
+        for found in pool.imap(functools.partial(checked, name), batches(search, count, first)):
             totals.update(verdict for verdict, _ in found)
             for verdict, detail in found:
-                if verdict in (*FAULTS, "ill-conditioned"):
-                    print(f"{verdict}: {detail}", flush=True)
-            if seed % 10 == 9 or seed == seeds[-1]:
-                print(f"{programs} programs: {dict(totals)}", flush=True)
-    return any(totals[fault] for fault in FAULTS)
+                if verdict != "right" and detail:
+                    print(f"{verdict}: {detail}")
+            print(f"{name} so far: {dict(totals)}", flush=True)
+    return any(totals[fault] for fault in search.FAULTS)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))

@@ -21,6 +21,7 @@ from ..state import State, Stop
 from . import watching
 
 _TANGENT_ERROR = 1e-3  # in tolerances
+_LEAST_LINE = 1e-2  # of t
 _PART = 0.85  # of its speed, or of its distance, that a slowing margin must keep over a step
 
 
@@ -32,14 +33,18 @@ def tangent_where(
     lanes: Mask, system: System, plan: Plan, state: State, interpolant: Interpolant
 ) -> Interpolant:
     """Put the tangent line in place of the interpolant, in some lanes."""
+    # The slope of a very short line would be lost in the round-off of its ends.
+    t, tau = lax.stop_gradient((state.t, interpolant.tau))
+    tau = jnp.sign(tau) * jnp.maximum(jnp.abs(tau), _LEAST_LINE * jnp.abs(t))
 
     def end() -> Array:
         slope = plan.field(system, state.events.held_modes)(state.t, state.y)
         # Its derivative may be singular.
-        return state.y + interpolant.tau * lax.stop_gradient(slope)
+        return state.y + tau * lax.stop_gradient(slope)
 
     y_next = where_needed(lanes, end, interpolant.y_next)
-    return interpolant._replace(y_next=y_next, terms=jnp.where(lanes, 0, interpolant.terms))
+    tau, terms = jnp.where(lanes, tau, interpolant.tau), jnp.where(lanes, 0, interpolant.terms)
+    return interpolant._replace(tau=tau, y_next=y_next, terms=terms)
 
 
 def tangent_end(system: System, state: State, stop: Stop, t_end: Time) -> Array:

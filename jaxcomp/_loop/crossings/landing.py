@@ -12,6 +12,7 @@ from ..._system.status import RUNNING
 from ..._system.system import FINAL_STOP, System
 from ..._tracing.lanes import select
 from ..._types import Mask, Time
+from .. import cusps
 from ..proposing import judge
 from ..state import Crossing, State, Stop
 from ..stepping import interpolant_of
@@ -34,6 +35,7 @@ def land(
     t_end, running = proposal.t_end, state.status == RUNNING
     proposal = events.resolving_g(system, plan, state, proposal)
     accepted = running & judge(plan, state, proposal)[0]
+    is_brief = cusps.is_brief(plan, state.t, t_end) if plan.passes_cusps else False
 
     def interpolant_if(needed: Mask) -> tuple[Interpolant, Mask, Mask]:
         """Return the interpolant, where it is of use, and where the tangent line replaces it."""
@@ -43,8 +45,8 @@ def land(
         if not may_end_at_root(system, plan):
             return interpolant, usable, jnp.zeros_like(usable)
         usable &= ~(needed & edges.outruns_root(system, plan, state, t_end, interpolant))
-        has_failed = running & ~usable
-        return edges.tangent_where(has_failed, system, plan, state, interpolant), usable, has_failed
+        on_line = running & (~usable | is_brief)
+        return edges.tangent_where(on_line, system, plan, state, interpolant), usable, on_line
 
     if (watches_state := _watches_state(system, state)) is not None:
         interpolant, usable, on_tangent = interpolant_if(needs_interpolant | watches_state)
@@ -58,6 +60,7 @@ def land(
     if not may_end_at_root(system, plan):
         return proposal._replace(usable=usable), interpolant, crossing, None
     on_tangent &= crossing.found
+    usable &= ~on_tangent
     on_tangent = edges.is_close(on_tangent, system, plan, state, interpolant, crossing.t)
     proposal = edges.as_exact(on_tangent, proposal._replace(usable=usable))
     return proposal, interpolant, crossing, on_tangent

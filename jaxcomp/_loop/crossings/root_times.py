@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._types import Mask, Time
+from ..cusps import change_in
 from ..state import Crossing
 from .roots import Margins
 
@@ -49,12 +50,6 @@ def with_derivatives(
     slope = lax.stop_gradient(jax.jvp(margin, (t,), (jnp.ones_like(t),))[1])
     gain = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
     for _ in range(order):
-        t = t - gain * _change_in(margin(t))
+        t = t - gain * change_in(margin(t))
     # A margin that jumps at once does so because of the step before, and shares its time.
-    return crossing.t + _change_in(jnp.where(is_instant & ~has_root, start, t))
-
-
-def _change_in(x: Array) -> Array:
-    """Return zero, with the derivatives of x."""
-    x = jnp.where(jnp.isfinite(x), x, 0)
-    return x - lax.stop_gradient(x)
+    return crossing.t + change_in(jnp.where(is_instant & ~has_root, start, t))

@@ -58,6 +58,7 @@ class ImplicitRungeKutta(Method):
             estimates + across_kinks(defects, field, t, y, tau, y_next),
             memory and memory.followed_by(Stages(root.z, tau, root.rate), matrix),
             ~root.converged,
+            stability=matrix.stability(y_next - y) if field.stepping.watches_growth else None,
         )
 
     def estimates(

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg.jacobian import Factors, Jacobian
-from ..._linalg.numbers import RealOrPair, complex_mix, part
+from ..._linalg.jacobian import Factors, Jacobian, Stability
+from ..._linalg.numbers import RealOrPair, complex_constant, complex_mix, part
 from ..._tracing.continuation import Pair
 from ..._tracing.continuation.pair import lift
 from ..tableau import Tableau
@@ -64,6 +64,11 @@ class NewtonMatrix(eqx.Module):
     def damped(self, x: Array | Pair) -> Pair:
         """Return (I - h λ J)⁻¹ x, which is x less its stiff components."""
         return self._solve_one(self.shift, lift(x))
+
+    def stability(self, motion: Array) -> Stability:
+        pivots = part(self.factors.pivots, list(self.splitting.shifts).index(self.shift))
+        z = complex_constant(self.shift, motion) * self.h
+        return Stability(z, pivots, motion / self.damped(motion))
 
     def _solve(self, residual: Array | Pair) -> Pair:
         forward, back, _, triangle = self.splitting

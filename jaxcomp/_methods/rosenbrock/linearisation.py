@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._linalg.jacobian import Factors
 from ..._types import FlatState, Time
 from ..field import Field
 
 
 def linearised(
     field: Field, t: Time, y: FlatState, z: Time
-) -> tuple[FlatState, Callable[[FlatState], FlatState]]:
-    """Return ∂f/∂t, and a function that solves (I - zJ) x = b.
+) -> tuple[FlatState, Factors, Callable[[FlatState], FlatState]]:
+    """Return ∂f/∂t, the factors of I - zJ, and a function that solves (I - zJ) x = b.
 
     A derivative of x costs one more solve with the same factors, and a second derivative of f.
     """
@@ -33,11 +34,12 @@ def linearised(
         return factors.solve(b[None])[0]
 
     if not field.stepping.is_differentiated:
-        return in_time, solve
+        return in_time, factors, solve
     times_jacobian = jax.linearize(functools.partial(field, t), y)[1]
-    return in_time, functools.partial(
+    differentiable = functools.partial(
         lax.custom_linear_solve,
         lambda x: x - z * times_jacobian(x),
         solve=lambda _, b: solve(b),
         transpose_solve=lambda _, b: jax.linear_transpose(solve, b)(b)[0],
     )
+    return in_time, factors, differentiable

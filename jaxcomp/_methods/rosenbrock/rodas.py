@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial, chebyshev
 
-from ..._linalg.numbers import mix
+from ..._linalg.jacobian import Stability
+from ..._linalg.numbers import mix, part
 from ..._tracing.lanes import largest
 from ..._tracing.rows import with_row_at
 from ..._types import FlatState, Mask, PyTree, Time
@@ -70,7 +71,7 @@ class Rodas5P(Method):
 
     def step(self, field: Field, start: Start, tau: Time) -> Step:
         t, y, memory, _ = start
-        in_time, solve = linearised(field, t, y, GAMMA * tau)
+        in_time, factors, solve = linearised(field, t, y, GAMMA * tau)
 
         def add_stage(stages: Array, row: PyTree) -> tuple[Array, Array]:
             index, a, c, node, d = row
@@ -83,7 +84,11 @@ class Rodas5P(Method):
         y_next, (*_, usual, inside, again) = y + weighted(_RESULT.tolist(), stages), stages
         doubt = _doubt(*lax.stop_gradient((y_next, knowns[-2], inside, again)))
         terms = None if memory is None else mix(_TO_TERMS, stages)
-        return Step(y_next, (usual, doubt * inside), terms)
+        step = Step(y_next, (usual, doubt * inside), terms)
+        if not field.stepping.watches_growth:
+            return step
+        stability = Stability(GAMMA * tau, part(factors.pivots, 0), knowns[0] / stages[0])
+        return step._replace(stability=stability)
 
     def interpolant(self, field: Field, step: Taken, order: int) -> Interpolant:
         """Return the step's own polynomial, or for a composed step one through further steps."""

@@ -6,9 +6,10 @@ being right. The loop steps with it, finds that point, and changes the mode ther
 
 from .finding import Switch, switches_on_state
 from .holding import Switched, with_switches
-from .kinks import crosses_kink, has_kinks
+from .kinks import count_few_kinks, crosses_kink, distances_to_kinks, has_kinks
 from .properties import (
     can_rest,
+    has_cusps,
     has_infinite_slope_at_zero,
     has_roots_of_state,
     is_defined_everywhere,
@@ -19,7 +20,10 @@ __all__ = [
     "Switch",
     "Switched",
     "can_rest",
+    "count_few_kinks",
     "crosses_kink",
+    "distances_to_kinks",
+    "has_cusps",
     "has_infinite_slope_at_zero",
     "has_kinks",
     "has_roots_of_state",

@@ -33,7 +33,7 @@ _KINKED_FUNCTIONS = names("celu elu fmax fmin hard_tanh leaky_relu selu sparse_p
 # Kinks beside which a value is constant, and so may equal another for a while.
 _FLATTENING = names("clamp max min")
 # Up to this many kinks cost little to land on, and may be the corners of a narrow pulse.
-_FEW = 8
+FEW = 8
 
 
 class Switch(NamedTuple):
@@ -116,7 +116,7 @@ def _compares(op: Op) -> bool:
 
 
 def _is_landed_on(op: Op, flow: DataFlow) -> bool:
-    is_few = math.prod(flow.stacked_shape(op)) <= _FEW
+    is_few = math.prod(flow.stacked_shape(op)) <= FEW
     return (is_few and _compares(op)) or may_jump(op, flow)
 
 

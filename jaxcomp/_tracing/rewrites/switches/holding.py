@@ -74,12 +74,12 @@ def with_switches(program: Program, enabled: bool = True) -> Switched:
     return Switched(field, checks, tuple(found.values()), has_timetable(program, found))
 
 
-def outcomes(program: Program, switches: dict[Op, Switch], args: Sequence[Array]) -> Array:
-    """Return the outcomes of the given switches, with none of them held."""
+def free_checks(program: Program, switches: dict[Op, Switch], args: Sequence[Array]) -> Array:
+    """Return the two margins and the outcomes of the given switches, with none of them held."""
     free = {i: jnp.full(x.shape, jnp.nan, args[0].dtype) for i, x in enumerate(switches.values())}
     checks: Checks = {}
     _Holder(list(switches), free, checks).run(program, args)
-    return jnp.concatenate([actual.ravel() for _, _, actual in checks.values()])
+    return _joined(checks).reshape(3, -1)
 
 
 def _by_switch(modes: Array, switches: Sequence[Switch]) -> BySwitch:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from ...cost import per_program
 from ...dataflow import is_among, reads
 from ...interpreter import is_inexact
 from ...jaxprs import Op, Program, Var
@@ -43,6 +46,24 @@ def has_roots_of_state(program: Program) -> bool:
     flow = DataFlow(program)
     moving = flow.downstream(program.inputs[1 : 1 + len(program.outputs)], is_inexact)
     return any(op.name in _ROOTS and reads(op.inputs[:1], moving) for op in flow.ops)
+
+
+@per_program
+def has_cusps(program: Program) -> bool:
+    """Return whether a field may hold a power below 1/2 of something that moves."""
+    flow = DataFlow(program)
+    moving = flow.downstream(program.inputs[: 1 + len(program.outputs)], is_inexact)
+    roots = [op for op in flow.ops if op.name in _ROOTS and reads(op.inputs[:1], moving)]
+    # A square root leaves too little unresolved to matter, unless it is of another root.
+    of_root = {x for op in roots for x in op.outputs}
+    return any(_is_steep(op) or reads(op.inputs[:1], of_root) for op in roots)
+
+
+def _is_steep(root: Op) -> bool:
+    exponent = root.inputs[-1]
+    if root.name == "pow" and isinstance(exponent, np.ndarray):
+        return bool(((exponent.real > 0) & (exponent.real < 0.5)).any())
+    return root.name != "sqrt"
 
 
 def has_infinite_slope_at_zero(program: Program) -> bool:

@@ -1,0 +1,170 @@
+"""Notice the components that amplify themselves, however small they are.
+
+A long implicit step damps such a mode, but the pivots of its matrix I - zJ show it. While one of
+those components moves ever faster, its error is judged by its motion. If it had been inaccurate
+before that, it is lost, and `seeds.py` starts again. An explicit step has no pivots, and takes a
+look at the field instead. A mode that is absent has no error, and so costs nothing.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._control.controller import Proposal
+from .._linalg.jacobian import Stability
+from .._plan.plan import Plan
+from .._system.system import System
+from .._tracing.continuation.pair import lift
+from .._tracing.lanes import largest, where_needed
+from .._types import FlatState, Mask
+from .seeds import atol_for, is_small, positive, undriven
+from .state import Growth, Past, State
+
+_BRIEF = 0.05  # e-folds; a step with no more is safe, so this guard cannot halt a solve
+_ROUND_OFF = 100  # spacings of y, within which motion means nothing
+_DOUBTFUL = 10  # in errors that a seed is allowed in one step
+_OFF_AXIS = 0.6  # the slope beyond which a complex pivot has no clear sign
+_VISIBLE = 100  # tolerances
+_OFFSET = 10  # a component that moves so much less than its rate would make it is not a seed
+_DRIVEN = 0.1  # the share of its slope that a seed may owe to other components
+
+
+def start(plan: Plan, y: FlatState) -> Growth | None:
+    if not plan.stepping.watches_growth:
+        return None
+    zero, no = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
+    past = Past(zero, zero, no, no) if plan.method.is_implicit else None
+    return Growth(zero + plan.adaptive.tolerances.atol, past)
+
+
+def error(plan: Plan, growth: Growth | None, proposal: Proposal) -> Array | None:
+    """Return the error of the growing components, in units of their tolerance."""
+    if growth is None or growth.past is None or proposal.stability is None:
+        return None
+    step = lax.stop_gradient(proposal._replace(memory=None))
+    allowed = positive(_accuracy(plan, step.y) * jnp.abs(step.y_next - step.y) + _round_off(step.y))
+    is_long = _rates(growth.past, step) * jnp.abs(step.t_end - step.t) > _BRIEF
+    found = largest(jnp.where(is_long, step.error / allowed, 0))
+    return jnp.where(_is_reversed(step), jnp.inf, found)
+
+
+def update(
+    system: System, plan: Plan, state: State, proposal: Proposal, accepted: Mask
+) -> tuple[Growth | None, Mask | None]:
+    """Return what is known after a step, and the lanes in which a seed has been lost."""
+    if (growth := state.growth) is None:
+        return None, None
+    system, step = lax.stop_gradient((system, proposal._replace(memory=None)))
+    tolerances, suspects = plan.adaptive.tolerances, []
+    if state.is_stiff is not None:
+        suspects.append(_explicit_seeds(system, plan, state, step, accepted & ~state.is_stiff))
+    if step.stability is not None:
+        growth, found = _after_implicit_step(plan, growth, step, accepted)
+        suspects.append(found)
+    # Round-off may grow too, and no `atol` can follow that. So leave what cannot come to matter.
+    rates, needed = functools.reduce(jnp.maximum, suspects), atol_for(step.y, tolerances)
+    folds = 2 * rates * system.time_scale(step.t, step.t_end - step.t)
+    is_lost = (folds > 0) & (needed < tolerances.atol / 2)
+
+    def matters() -> Array:
+        return folds > jnp.log(tolerances.atol) - jnp.log(jnp.abs(step.y))
+
+    is_lost = where_needed(is_lost, matters, is_lost)
+    atol = jnp.where(is_lost, jnp.minimum(growth.atol, needed), growth.atol)
+    return growth._replace(atol=atol), jnp.any(is_lost, axis=0)
+
+
+def _explicit_seeds(
+    system: System, plan: Plan, state: State, step: Proposal, lanes: Mask
+) -> FlatState:
+    """Return the rates of the small components that grow by themselves."""
+    has_grown = jnp.abs(step.y_next) > (1 + _BRIEF) * jnp.abs(step.y)
+    grows = lanes & has_grown & is_small(step.y, plan.adaptive.tolerances)
+
+    def rates() -> FlatState:
+        field = functools.partial(plan.field(system, state.events.held_modes), step.t_end)
+        slope = field(step.y_next)
+
+        def is_driven(part: Array) -> Array:
+            return ~(jnp.abs(field(jnp.where(part, 0, step.y_next))) <= _DRIVEN * jnp.abs(slope))
+
+        return jnp.where(undriven(grows, is_driven), system.direction * slope / step.y_next, 0)
+
+    return where_needed(grows, rates, jnp.zeros_like(step.y))
+
+
+def _after_implicit_step(
+    plan: Plan, growth: Growth, step: Proposal, accepted: Mask
+) -> tuple[Growth, FlatState]:
+    """Return what is known now, and the rates of the components that grow but are inaccurate."""
+    past = growth.past
+    assert past is not None and step.error is not None
+    tolerances, y, y_next = plan.adaptive.tolerances, jnp.abs(step.y), jnp.abs(step.y_next)
+    rates, size = _rates(past, step), positive(jnp.maximum(y, y_next))
+    folds = rates * jnp.abs(step.t_end - step.t)
+    # What a source adds dilutes the error so far. What the component adds to itself does not.
+    doubt = past.doubt * jnp.minimum(1, y * (1 + folds * (1 + folds)) / size)
+    doubt = jnp.where(accepted, jnp.maximum(doubt, step.error / size), past.doubt)
+    grows = accepted & (folds > _BRIEF) & (y != 0)
+    # A run for derivatives does not watch, and so needs an `atol` for all that was followed.
+    atol = jnp.where(grows & is_small(y, tolerances), atol_for(y, tolerances), jnp.inf)
+    kept = jnp.where(accepted, rates, jnp.maximum(rates, past.rates))
+    is_doubtful = grows & (doubt > _DOUBTFUL * _accuracy(plan, y))
+    past = Past(kept, doubt, *_moves(past, step, accepted, tolerances.scale(size)))
+    return Growth(jnp.minimum(growth.atol, atol), past), jnp.where(is_doubtful, rates, 0)
+
+
+def _moves(past: Past, step: Proposal, accepted: Mask, scale: FlatState) -> tuple[Array, Array]:
+    """Return `has_moved` and `has_turned`. A mode that is sure to grow has no past."""
+    moves = accepted & (jnp.abs(step.y_next - step.y) > _VISIBLE * scale)
+    is_clear = jnp.minimum(jnp.abs(step.y), jnp.abs(step.y_next)) > _VISIBLE * scale
+    turns = moves & is_clear & ((step.y < 0) != (step.y_next < 0))
+    keeps = ~_is_reversed(step)
+    return keeps & (past.has_moved | moves), keeps & (past.has_turned | turns)
+
+
+def _rates(past: Past, step: Proposal) -> FlatState:
+    """Return the rate at which each component amplifies itself, or 0 unless its motion grows.
+
+    A short step may not show a loop of several components, so an earlier rate is kept.
+    """
+    stability = _stability(step)
+    own, of_motion = map(stability.rate, (stability.pivots.own, stability.quotients))
+    own = jnp.where(_is_reversed(step), of_motion, own)
+    rates = jnp.where(of_motion > 0, jnp.fmax(own, past.rates), 0)
+    # A damped oscillation speeds up in each cycle too, about zero or about some other value.
+    folds = jnp.minimum(jnp.minimum(rates, of_motion) * jnp.abs(step.t_end - step.t), 1)
+    is_offset = _OFFSET * jnp.abs(step.y_next - step.y) < folds * jnp.abs(step.y)
+    return jnp.where(past.has_turned | (past.has_moved & is_offset), 0, rates)
+
+
+def _is_reversed(step: Proposal) -> Mask:
+    """Tell whether det(I - zJ) is negative, which shows a mode even if larger motion hides it."""
+    own, signed = map(lift, _stability(step).pivots)
+    is_absent = jnp.isnan(lift(_stability(step).quotients).re)  # as 0 / 0
+    has_sign = jnp.abs(signed.im) < _OFF_AXIS * jnp.abs(signed.re)
+    is_clear = jnp.all(jnp.where(is_absent, own.re == signed.re, has_sign), axis=0)
+    is_negative = ~is_absent & (signed.re < 0)
+    moves = jnp.any(is_negative & (jnp.abs(step.y_next - step.y) > _round_off(step.y)), axis=0)
+    return is_clear & moves & (jnp.sum(is_negative, axis=0, dtype=jnp.int32) & 1 == 1)
+
+
+def _round_off(y: FlatState) -> FlatState:
+    return _ROUND_OFF * jnp.finfo(y.dtype).eps * jnp.abs(y)
+
+
+def _stability(step: Proposal) -> Stability:
+    assert step.stability is not None
+    return step.stability
+
+
+def _accuracy(plan: Plan, y: FlatState) -> Array:
+    """Return the error that a seed may have in a step, as a share of its motion.
+
+    With two thirds of the digits, growth that `rtol` follows already gets no shorter steps.
+    """
+    precision = plan.adaptive.tolerances.precision(y)
+    return jnp.exp(jnp.log(precision.astype(jnp.float32)) * (2 / 3)).astype(y.dtype)
