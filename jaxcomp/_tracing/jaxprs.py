@@ -208,28 +208,15 @@ def is_wide(dtype: np.dtype) -> bool:
 
 def trace(fn: Callable[..., Sequence[ArrayLike]], *args: Shaped) -> Program:
     """Trace `fn`, which maps arrays to a list of arrays, at the shapes and dtypes of `args`."""
-    return _convert(_to_jaxpr(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]), (), None)
+    return trace_weakly(fn, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args])
 
 
-def trace_with_callees(
+def trace_weakly(
     fn: Callable[..., Sequence[ArrayLike]], types: Sequence[jax.ShapeDtypeStruct]
-) -> tuple[Program, set[str]]:
-    """Trace at types that may be weak. Also name the user's functions that JAX traced apart."""
-    closed = _to_jaxpr(fn, types)
-    return _convert(closed, (), None), set(_callees(getattr(closed, "jaxpr", closed)))
-
-
-def _to_jaxpr(fn: Callable[..., Sequence[ArrayLike]], types: Sequence[jax.ShapeDtypeStruct]) -> Any:
-    return jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types)  # new, as JAX keeps traces by function
-
-
-def _callees(jaxpr: Any) -> Iterator[str]:
-    if any(equation.params.get("name") == "_piecewise" for equation in jaxpr.eqns):
-        yield "<unknown>"  # it is jitted, with the user's functions as static arguments
-    for inner in core.subjaxprs(jaxpr):
-        if _is_users(inner):
-            yield inner.debug_info.func_src_info or ""
-        yield from _callees(inner)
+) -> Program:
+    """Trace `fn` at types that may be weak."""
+    # The lambda is new, as JAX keeps traces by function.
+    return _convert(jax.make_jaxpr(lambda *xs: list(fn(*xs)))(*types), (), None)
 
 
 def as_program(param: object) -> Program | None:

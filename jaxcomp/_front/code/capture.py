@@ -15,7 +15,6 @@ from ..._tracing.jaxprs import Program, is_traced
 from ..._tracing.layout import Layout
 from ..._tracing.rewrites.constants import constants_of, substituted, with_operands
 from ..._types import is_array
-from .afresh import epoch_of
 from .functions import CodeTracer, Role, Skeleton
 from .refusals import REF_ADVICE, refuse_effects
 
@@ -79,15 +78,10 @@ class Capture:
     """
 
     def __init__(
-        self,
-        structure: PyTreeDef,
-        leaves: Sequence[object],
-        holes: tuple[int, ...],
-        layout: Layout,
-        epoch: int | None = None,
+        self, structure: PyTreeDef, leaves: Sequence[object], holes: tuple[int, ...], layout: Layout
     ) -> None:
         self.holes, self.skeleton = holes, Skeleton.of(structure, leaves, holes)
-        tracer = CodeTracer(self.skeleton, {i: type_of(leaves[i]) for i in holes}, layout, epoch)
+        tracer = CodeTracer(self.skeleton, {i: type_of(leaves[i]) for i in holes}, layout)
         code = structure.unflatten(leaves)
         programs = {role: _with_axis_indices(tracer.function(role)) for role in code.functions}
         found = (x for program in programs.values() for x in constants_of(program))
@@ -102,7 +96,6 @@ class Capture:
             self.fingerprint.add(self.programs[role])
         if self.has_flow:
             self.fingerprint.add_whole(tracer.flow)
-        self.epoch, self.callees = epoch, tracer.callees
 
 
 def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> Capture:
@@ -116,8 +109,6 @@ def capture(structure: PyTreeDef, leaves: Sequence[object], layout: Layout) -> C
     for holes in holes_for(leaves):
         try:
             found = Capture(structure, leaves, holes, layout)
-            if (epoch := epoch_of(tuple(found.skeleton), found.callees)) is not None:
-                found = Capture(structure, leaves, holes, layout, epoch)
         except UnsupportedOperationError:
             raise
         except Exception as error:  # a traced number can make any kind of error

@@ -19,7 +19,7 @@ from ..._tracing.jaxprs import Program, Var
 from ..._tracing.primitives import BILINEAR, LINEAR, names
 from ..._tracing.rewrites.regrouping import regrouped
 from ..._tracing.rewrites.switches import with_switches
-from .afresh import in_epoch
+from .afresh import afresh
 from .functions import Role, UserFunction, flat_step
 from .traced import TracedCode
 
@@ -86,7 +86,7 @@ def _traced_flow(
         return flat_step(flow, slope, code.variant.layout, t, y, tau)
 
     t, y, modes = field.inputs[:3]
-    with in_epoch(code.variant.epoch):
+    with afresh():
         program, closed_over = trace_function(step, t, y, t, modes, *params)
     return Function.of(program, params + closed_over)
 

@@ -13,10 +13,9 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from ..._methods.method import Method
-from ..._tracing.jaxprs import Program, trace_with_callees
+from ..._tracing.jaxprs import Program, trace_weakly
 from ..._tracing.layout import Layout, is_complex
 from ..._types import AnyArray, Args, PyTree, RealLike, Y, is_array
-from .afresh import in_epoch
 
 UserFunction: TypeAlias = Callable[..., PyTree]
 Role: TypeAlias = tuple[str, int]  # "f", "save", "g" or "jump", and the number of its event
@@ -74,15 +73,9 @@ class CodeTracer:
     """A tracer that turns each function into a program `(t, y, *operands) -> [vector]`."""
 
     def __init__(
-        self,
-        skeleton: Skeleton,
-        types: dict[int, jax.ShapeDtypeStruct],
-        layout: Layout,
-        epoch: int | None,
+        self, skeleton: Skeleton, types: dict[int, jax.ShapeDtypeStruct], layout: Layout
     ) -> None:
         self.skeleton, self.types, self.layout = skeleton, types, layout
-        self.epoch = epoch
-        self.callees: set[str] = set()
         self.saved = layout  # of what `save` returns, once that is traced
 
     def function(self, role: Role) -> Program:
@@ -110,10 +103,7 @@ class CodeTracer:
             return [flat(t, y, self.skeleton.filled(dict(zip(self.types, operands, strict=True))))]
 
         point = [jax.ShapeDtypeStruct(s, self.layout.dtype) for s in ((), (self.layout.size,))]
-        with in_epoch(self.epoch):
-            program, callees = trace_with_callees(run, [*point, *self.types.values()])
-        self.callees |= callees
-        return program
+        return trace_weakly(run, [*point, *self.types.values()])
 
     def _flattened(self, kind: str, value: PyTree) -> Array:
         if kind == "g":

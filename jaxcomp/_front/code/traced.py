@@ -18,6 +18,7 @@ from ..._tracing.rewrites.constants import Constant
 from ..._types import PyTree, Y
 from ..inputs.arrays import working_dtype
 from ..inputs.tables import Form, in_first_form_that_works, in_form
+from .afresh import afresh
 from .capture import as_operand, capture, holes_for
 from .functions import ByPosition, Code, Role, Skeleton
 from .snapshot import snapshot
@@ -82,14 +83,15 @@ def trace_code(code: Code, y: Y, is_fresh: bool = False) -> TracedCode:
     leaves, structure = jax.tree.flatten(code)
     layout = _layout(y)
     keys = {}
-    for holes in () if is_fresh else holes_for(leaves):
-        state = snapshot(layout.structure, *Skeleton.of(structure, leaves, holes))
-        if state is None:
+    for holes in holes_for(leaves):
+        state, has_callees = snapshot(layout.structure, *Skeleton.of(structure, leaves, holes))
+        if state is None or is_fresh:
             break
         keys[holes] = _key(state, layout, leaves, holes)
         if (known := _remembered.get(keys[holes])) and known.variant.looks_intact():
             return TracedCode(_given(leaves, holes), known.constants, known.variant)
-    captured = capture(structure, leaves, layout)
+    with afresh(has_callees):
+        captured = capture(structure, leaves, layout)
     variant = variant_for(captured, {abs(x) for x in leaves if type(x) is int}, is_fresh)
     constants = [owned(x) for x in variant.operands(captured.fingerprint.constants)]
     # A snapshot does not tell two equal lists apart, but a callback that writes to one does.

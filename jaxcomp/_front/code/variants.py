@@ -23,6 +23,7 @@ from ..._tracing.rewrites.constants import (
     with_operands,
     without_unused,
 )
+from .afresh import afresh
 from .capture import Capture
 from .functions import Role
 from .snapshot import snapshot
@@ -50,13 +51,13 @@ class Variant:
         fingerprint = captured.fingerprint
         self.layout, self.saved, self.knowledge = captured.layout, captured.saved, knowledge
         self.has_callbacks, self._live = fingerprint.has_callbacks, fingerprint.live
-        self.is_cached, self.epoch = is_cached, captured.epoch
+        self.is_cached = is_cached
         ops = [op for program in captured.programs.values() for op in program.walk()]
         # For an integer to a traced negative power, JAX gives nonsense and Python a fraction.
         self.has_integer_power = any(map(_halves_an_exponent, ops))
         self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
         self.skeleton = captured.skeleton if self._live else None
-        self._origin = snapshot(self.skeleton)
+        self._origin = snapshot(*self.skeleton or ()).state
         free = self.operands(fingerprint.constants)
         signs = [known is _Free.NOT_NEGATIVE for known in knowledge if isinstance(known, _Free)]
         # Each program takes (t, y) and then the operands at its `sources`.
@@ -83,15 +84,17 @@ class Variant:
         """
         if self.skeleton is None:
             return True
-        return self._origin is not None and self._origin == snapshot(self.skeleton)
+        return self._origin is not None and self._origin == snapshot(*self.skeleton).state
 
     def is_intact(self) -> bool:
         """Trace the Python code held by the programs again, and return True if it is unchanged."""
+        now = snapshot(*self.skeleton or ())
         try:
-            intact = all(read() == form for read, form in self._live)
+            with afresh(now.has_callees):
+                intact = all(read() == form for read, form in self._live)
         except Exception:  # it did not raise before
             return False
-        self._origin = snapshot(self.skeleton) if intact else None
+        self._origin = now.state if intact else None
         return intact
 
 

@@ -1,0 +1,65 @@
+"""Say what is taken on trust about the functions and classes of other packages.
+
+Code that is not vouched for here is read like the user's own.
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from typing import Any
+
+from ..._tracing.primitives import names
+
+# What these packages publish depends on its arguments and on JAX's settings alone...
+_PURE = names("""
+    _abc _functools _operator abc builtins cmath collections dataclasses enum equinox functools
+    itertools jax jaxcomp jaxlib math numpy operator types typing
+""")
+# ...except for these.
+IMPURE_NAMES = names("""
+    __import__ axis_size datetime64 eval exec fromfile fromregex genfromtxt globals id input load
+    loadtxt locals memmap open pmean psum tree_deserialise_leaves
+""")
+# The objects of these packages have state that cannot be read, but they never call JAX.
+_MERE_DATA = names("""
+    _io datetime logging numpy.random pathlib random scipy.interpolate scipy.linalg time
+""")
+# Any function of these packages may trace one of the user's, and keep that trace...
+_TRACING = names("equinox jax jaxcomp jaxlib")
+# ...except in these modules...
+_FIRST_ORDER = names("""
+    equinox._module jax._src.callback jax._src.debugging jax._src.nn jax._src.numpy
+    jax._src.scipy.special jax._src.tree jax.numpy jaxcomp._front
+""")
+# ...where only these functions and methods do.
+TRACING_NAMES = names("apply frompyfunc piecewise ufunc")
+
+
+def module_of(value: object) -> str:
+    return str(getattr(value if callable(value) else type(value), "__module__", None))
+
+
+def is_pure(module: str) -> bool:
+    return _is_in(module, _PURE)
+
+
+def is_mere_data(module: str) -> bool:
+    return _is_in(module, _MERE_DATA)
+
+
+def may_trace(module: str, name: str) -> bool:
+    """Return True if this function or class may keep a trace of a function that it is given."""
+    return _is_in(module, _TRACING) and (name in TRACING_NAMES or not _is_in(module, _FIRST_ORDER))
+
+
+def is_published(value: Any) -> bool:
+    """Return True for a pure package's own function or class, but not for a wrapper of one."""
+    if not (callable(value) and is_pure(module := module_of(value))):
+        return False
+    return getattr(sys.modules.get(module), str(getattr(value, "__name__", "")), None) is value
+
+
+@functools.lru_cache(1024)
+def _is_in(module: str, packages: frozenset[str]) -> bool:
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)
