@@ -21,6 +21,7 @@ from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
 from .._types import AnyArray
+from .afresh import afresh
 
 # Jitted functions that stay one operation, named after the function, because some table of rules
 # treats them better whole than by their parts. Every other call is inlined.
@@ -165,6 +166,11 @@ class Op:
         with self.attributed(), self._as_when_traced():
             result = primitive.bind(*args, **params)
         return list(result) if primitive.multiple_results else [result]
+
+    def bind_afresh(self, *args: ArrayLike) -> list[Array]:
+        """Apply a function whose derivative rule may run now, and call helpers that were edited."""
+        with afresh(not self.is_jaxs_own):
+            return self.bind(*args)
 
     def bind_elements(self, *args: ArrayLike) -> Array:
         """Apply an elementwise primitive at another shape, which its sharding would not fit."""

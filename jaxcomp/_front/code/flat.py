@@ -13,13 +13,13 @@ from ..._methods.field import Field
 from ..._methods.method import Method, Start
 from ..._plan.steps import stepping_alone
 from ..._system.system import Switches
+from ..._tracing.afresh import afresh
 from ..._tracing.function import Function, numpy_promotion, trace_function, x64_if
 from ..._tracing.interpreter import evaluate
 from ..._tracing.jaxprs import Program, Var
 from ..._tracing.primitives import BILINEAR, LINEAR, names
 from ..._tracing.rewrites.regrouping import regrouped
 from ..._tracing.rewrites.switches import with_switches
-from .afresh import afresh
 from .functions import Role, UserFunction, flat_step
 from .traced import TracedCode
 

@@ -12,13 +12,13 @@ from jax import Array
 
 from ..._backends.calls.modes import settings
 from ..._backends.calls.recent import Recent
+from ..._tracing.afresh import afresh
 from ..._tracing.interpreter import UnsupportedOperationError
 from ..._tracing.layout import Layout
 from ..._tracing.rewrites.constants import Constant
 from ..._types import PyTree, Y
 from ..inputs.arrays import working_dtype
 from ..inputs.tables import Form, in_first_form_that_works, in_form
-from .afresh import afresh
 from .capture import as_operand, capture, holes_for
 from .functions import ByPosition, Code, Role, Skeleton
 from .snapshot import snapshot

@@ -12,6 +12,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 
 from ..._backends.calls.recent import Recent
+from ..._tracing.afresh import afresh
 from ..._tracing.fingerprint import content
 from ..._tracing.function import with_full_precision
 from ..._tracing.interpreter import is_inexact
@@ -23,7 +24,6 @@ from ..._tracing.rewrites.constants import (
     with_operands,
     without_unused,
 )
-from .afresh import afresh
 from .capture import Capture
 from .functions import Role
 from .snapshot import snapshot

@@ -146,7 +146,7 @@ class _Continuation(Interpreter[Number]):
     def _custom_call(self, op: Op, args: list[Number]) -> list[Number]:
         """Continue a function that has a custom derivative, and continue that derivative too."""
         is_forward = op.name == "custom_jvp_call"
-        operation = op.bind if is_forward else functools.partial(with_forward_mode, op)
+        operation = op.bind_afresh if is_forward else functools.partial(with_forward_mode, op)
 
         def value(*xs: Number) -> list[Number]:
             return [lift_if_float(x) for x in self.run(op.bodies[0], xs)]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..afresh import afresh
 from ..custom import JvpRule, Linearisation, Operation, chosen, pushforward, restricted, with_jvp
 from ..interpreter import CONTROL_FLOW, Interpreter, Results, Rule, evaluate
 from ..jaxprs import Op, Program, trace
@@ -105,7 +106,7 @@ def _body_of(op: Op) -> Operation:
 
 
 def _custom_jvp(op: Op, *args: Array) -> list[Array]:
-    rule = functools.partial(pushforward, op.bind)
+    rule = functools.partial(pushforward, op.bind_afresh)
     if not is_x_log_y(op):
         return _with_prepared_rule(_body_of(op), rule, args)
     # Like a root, c log c has an infinite slope at zero.
@@ -119,6 +120,7 @@ def _custom_jvp(op: Op, *args: Array) -> list[Array]:
 def with_forward_mode(op: Op, *args: Array) -> list[Array]:
     """Call a `custom_vjp` function, with the transpose of its backward rule for forward mode."""
 
+    @afresh()  # the backward rule runs only here, and may call helpers that were edited
     def rule(
         moving: Sequence[bool], xs: Sequence[Array], dxs: Sequence[Array]
     ) -> Linearisation[Array]:

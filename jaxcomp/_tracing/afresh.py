@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from collections.abc import Iterator
 
 import jax
 
@@ -15,9 +16,11 @@ _context = jax.make_user_context()
 _numbers = itertools.count()
 
 
-def afresh(has_callees: bool = True) -> contextlib.AbstractContextManager[None]:
-    """Return a context in which JAX reuses no earlier trace of the user's functions.
+@contextlib.contextmanager
+def afresh(has_callees: bool = True) -> Iterator[None]:
+    """Enter a context in which JAX reuses no earlier trace of the user's functions.
 
     JAX never forgets a context, so code that is known to have no callees is spared a new one.
     """
-    return _context(next(_numbers)) if has_callees else contextlib.nullcontext()
+    with _context(next(_numbers)) if has_callees else contextlib.nullcontext():
+        yield
