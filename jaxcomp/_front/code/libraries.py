@@ -32,8 +32,8 @@ _FIRST_ORDER = names("""
     equinox._module jax._src.callback jax._src.debugging jax._src.nn jax._src.numpy
     jax._src.scipy.special jax._src.tree jax.numpy jaxcomp._front
 """)
-# ...where only these functions and methods do.
-TRACING_NAMES = names("apply frompyfunc piecewise ufunc")
+# ...where only these functions and methods do, or are called from inside a `jit`.
+TRACING_NAMES = names("__jax_array__ apply frompyfunc piecewise ufunc")
 
 
 def module_of(value: object) -> str:

@@ -13,8 +13,6 @@ import types
 from collections.abc import Callable, Collection
 from typing import Any
 
-import numpy as np
-
 from ..._tracing.primitives import names
 from .libraries import is_pure, module_of
 
@@ -92,9 +90,9 @@ def _follow(value: object, attributes: list[str]) -> object:
 
 @functools.lru_cache(1024)
 def names_in(code: types.CodeType) -> frozenset[str]:
-    """Return the names of all globals and attributes in the code, or in code nested in it."""
+    """Return the code's own name and those that it uses, also in code nested in it."""
     inner = (names_in(x) for x in code.co_consts if isinstance(x, types.CodeType))
-    return frozenset(code.co_names).union(*inner)
+    return frozenset(code.co_names).union([code.co_name], *inner)
 
 
 @functools.lru_cache(1024)
@@ -149,15 +147,14 @@ def instance_parts(value: object) -> list[object]:
 
 
 def table_parts(table: object) -> list[object]:
-    """List the bytes of a pandas object, as arrays, and any attributes that were set on it."""
-    file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
-    _TablePickler(file, protocol=5, buffer_callback=buffers.append).dump(table)
-    arrays = [np.frombuffer(x, np.uint8) for x in (file.getbuffer(), *(b.raw() for b in buffers))]
-    return [*arrays, *(x for x in getattr(table, "__dict__", {}).items() if x[0][0] != "_")]
+    """List the attributes that were set on a pandas object. Raise if it holds the user's code."""
+    # The callback only spares a copy of the numbers.
+    _CodeFinder(io.BytesIO(), protocol=5, buffer_callback=lambda _: None).dump(table)
+    return [x for name, x in getattr(table, "__dict__", {}).items() if not name.startswith("_")]
 
 
-class _TablePickler(pickle.Pickler):
-    """A pickler that refuses the user's functions and classes, which it would only name."""
+class _CodeFinder(pickle.Pickler):
+    """A pickler that raises at any function or class of the user's."""
 
     def reducer_override(self, value: object) -> Any:
         if callable(value) and module_of(value).partition(".")[0] not in _TABLE_PACKAGES:

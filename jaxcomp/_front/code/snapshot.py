@@ -135,9 +135,12 @@ class _Walk:
         elif isinstance(value, type):
             self.record.append(Identity(value))
             self.visit_all(parts.class_parts(value))
+        elif is_table(value):
+            self.is_complete = False  # its methods read more than itself, as `query("@k")` does
+            self.visit_all(parts.table_parts(value))
         else:
             self.record.append(object)
-            self.visit_all((parts.table_parts if is_table(value) else parts.instance_parts)(value))
+            self.visit_all(parts.instance_parts(value))
 
     def _visit_published(self, value: Any) -> None:
         if value.__name__ in libraries.IMPURE_NAMES:
@@ -147,10 +150,8 @@ class _Walk:
 
     def _visit_function(self, function: types.FunctionType) -> None:
         code, module = function.__code__, function.__globals__.get("__name__", "")
-        used = parts.names_in(code)
         self.has_callees |= libraries.may_trace(module, code.co_name)
-        self.has_callees |= not used.isdisjoint(libraries.TRACING_NAMES)
-        self.is_complete &= "sample" not in used  # by which pandas draws from NumPy's generator
+        self.has_callees |= not parts.names_in(code).isdisjoint(libraries.TRACING_NAMES)
         self.record.append((Identity(code), function.__name__))
         self.visit_all(parts.function_parts(function))
 
