@@ -24,3 +24,8 @@ def afresh(has_callees: bool = True) -> Iterator[None]:
     """
     with _context(next(_numbers)) if has_callees else contextlib.nullcontext():
         yield
+
+
+def as_usual() -> contextlib.AbstractContextManager[None]:
+    """Return a context that undoes `afresh`, for work that depends on no function's state."""
+    return _context(None)

@@ -198,11 +198,15 @@ def _closed_over(value: object, is_pure: bool, depth: int = 0) -> Hashable:
 def _cells(function: types.FunctionType) -> list[object]:
     """Return what each closure cell holds, or the cell itself if the function assigns to it."""
     code = function.__code__
-    is_wrapper = function.__globals__.get("__name__", "").startswith("jax.")
+    module = function.__globals__.get("__name__", "")
+    is_wrapper = module.startswith("jax.")
     assigned = {x.argval for x in dis.get_instructions(code) if x.opname == "STORE_DEREF"}
     found: list[object] = []
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         value = cell if name in assigned or cell == types.CellType() else cell.cell_contents
+        if module == "equinox._errors" and isinstance(value, list):
+            # `error_if` makes these anew in each trace, and its call stack holds a random number.
+            value = () if name == "stack" else tuple(value)
         found.append(tuple(value.items()) if is_wrapper and type(value) is dict else value)
     return found
 

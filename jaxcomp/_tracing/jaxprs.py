@@ -169,7 +169,7 @@ class Op:
 
     def bind_afresh(self, *args: ArrayLike) -> list[Array]:
         """Apply a function whose derivative rule may run now, and call helpers that were edited."""
-        with afresh(not self.is_jaxs_own):
+        with afresh():
             return self.bind(*args)
 
     def bind_elements(self, *args: ArrayLike) -> Array:

@@ -11,10 +11,11 @@ from typing import Any
 
 from ..._tracing.primitives import names
 
+_ON_JAX = names("diffrax equinox jax jaxcomp jaxlib lineax optimistix")
 # What these packages publish depends on its arguments and on JAX's settings alone...
-_PURE = names("""
-    _abc _functools _operator abc builtins cmath collections dataclasses enum equinox functools
-    itertools jax jaxcomp jaxlib math numpy operator types typing
+_PURE = _ON_JAX | names("""
+    _abc _functools _operator abc builtins cmath collections dataclasses enum functools itertools
+    math numpy operator types typing
 """)
 # ...except for these.
 IMPURE_NAMES = names("""
@@ -25,9 +26,7 @@ IMPURE_NAMES = names("""
 _MERE_DATA = names("""
     _io datetime logging numpy.random pathlib random scipy.interpolate scipy.linalg time
 """)
-# Any function of these packages may trace one of the user's, and keep that trace...
-_TRACING = names("equinox jax jaxcomp jaxlib")
-# ...except in these modules...
+# Any function of `_ON_JAX` may keep a trace of one of the user's, except in these modules...
 _FIRST_ORDER = names("""
     equinox._module jax._src.callback jax._src.debugging jax._src.nn jax._src.numpy
     jax._src.scipy.special jax._src.tree jax.numpy jaxcomp._front
@@ -50,7 +49,7 @@ def is_mere_data(module: str) -> bool:
 
 def may_trace(module: str, name: str) -> bool:
     """Return True if this function or class may keep a trace of a function that it is given."""
-    return _is_in(module, _TRACING) and (name in TRACING_NAMES or not _is_in(module, _FIRST_ORDER))
+    return _is_in(module, _ON_JAX) and (name in TRACING_NAMES or not _is_in(module, _FIRST_ORDER))
 
 
 def is_published(value: Any) -> bool:

@@ -6,6 +6,7 @@ import builtins
 import collections
 import dis
 import functools
+import inspect
 import io
 import pickle
 import struct
@@ -27,7 +28,7 @@ _INERT = names("""
 _BACK_DOORS = names("__closure__ __globals__ __subclasses__")
 _TABLE_PACKAGES = names("builtins datetime numpy pandas pyarrow")
 _POINTER = struct.calcsize("P")
-# The built-in types whose whole state can be read, by means that a subclass cannot override.
+# The standard types whose whole state can be read, by means that a subclass cannot override.
 PARTS: dict[type, Callable[[Any], Collection[object]]] = {
     int: lambda x: (int.__repr__(x),),
     str: lambda x: (str.__repr__(x),),
@@ -44,6 +45,7 @@ PARTS: dict[type, Callable[[Any], Collection[object]]] = {
     staticmethod: lambda x: (x.__func__,),
     classmethod: lambda x: (x.__func__,),
     functools.partial: lambda x: (x.func, x.args, x.keywords, vars(x)),
+    inspect.Signature: lambda x: [(p.name, p.default) for p in x.parameters.values()],
     types.MethodType: lambda x: (x.__func__, x.__self__),
     types.SimpleNamespace: lambda x: (vars(x),),
 }

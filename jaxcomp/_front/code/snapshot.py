@@ -45,6 +45,11 @@ class Snapshot(NamedTuple):
     state: Hashable | None
     # False only if the code cannot have JAX trace a function apart, as `jit` and `scan` do.
     has_callees: bool
+    # The objects that were met. Only a callback, by writing to one, can tell it from an equal one.
+    objects: Collection[object] = ()
+
+    def has_same_objects(self, other: Snapshot) -> bool:
+        return [*map(id, self.objects)] == [*map(id, other.objects)]
 
 
 def snapshot(*roots: object) -> Snapshot:
@@ -58,7 +63,8 @@ def snapshot(*roots: object) -> Snapshot:
     if not walk.is_complete or sum(x.nbytes for x in walk.arrays) > limit:
         return Snapshot(None, walk.has_callees)
     digests = (hashlib.sha256(x.tobytes()).digest() for x in walk.arrays)
-    return Snapshot((*walk.record, *digests), walk.has_callees)
+    objects = [x for _, x in walk.seen.values() if type(x) is not types.MethodType]
+    return Snapshot((*walk.record, *digests), walk.has_callees, objects)
 
 
 class _Walk:
@@ -104,7 +110,7 @@ class _Walk:
             node[0] in _CONTAINERS or node[0].__module__.startswith("jaxcomp.")
         ):
             self.record.append(node[0])
-            self.visit(node[1])
+            self.visit(tuple(node[1]) if node[0] is dict else node[1])
         else:
             self.visit(node)
         self.visit_all(children)
@@ -131,7 +137,7 @@ class _Walk:
         elif kind is _JITTED:
             self.record.append(Identity(value))
             self.has_callees = True
-            self.visit({name: x for name, x in vars(value).items() if name not in _JIT_OWN})
+            self.visit_all([entry for entry in vars(value).items() if entry[0] not in _JIT_OWN])
         elif isinstance(value, type):
             self.record.append(Identity(value))
             self.visit_all(parts.class_parts(value))

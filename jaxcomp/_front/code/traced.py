@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._backends.calls.modes import settings
 from ..._backends.calls.recent import Recent
-from ..._tracing.afresh import afresh
+from ..._tracing.afresh import afresh, as_usual
 from ..._tracing.interpreter import UnsupportedOperationError
 from ..._tracing.layout import Layout
 from ..._tracing.rewrites.constants import Constant
@@ -21,7 +21,7 @@ from ..inputs.arrays import working_dtype
 from ..inputs.tables import Form, in_first_form_that_works, in_form
 from .capture import as_operand, capture, holes_for
 from .functions import ByPosition, Code, Role, Skeleton
-from .snapshot import snapshot
+from .snapshot import Snapshot, snapshot
 from .variants import Variant, owned, variant_for
 
 Result = TypeVar("Result")
@@ -47,6 +47,12 @@ class TracedCode:
 class _Remembered(NamedTuple):
     variant: Variant
     constants: list[Constant]
+    origin: Snapshot | None  # kept only for code with callbacks
+
+    def serves(self, now: Snapshot) -> bool:
+        """Return True if this trace holds for code that is in the state which it was made in."""
+        is_same = self.origin is None or self.origin.has_same_objects(now)
+        return is_same and self.variant.looks_intact()
 
 
 _remembered: Recent[_Remembered] = Recent()
@@ -70,7 +76,8 @@ def naming_own_lines(
     A cached trace may come from other code that computes the same. So after an
     `UnsupportedOperationError`, the code is traced and run again without the caches.
     """
-    with contextlib.suppress(UnsupportedOperationError):
+    # Inside another field's trace, `run` would miss JAX's cache, and that field be compiled again.
+    with contextlib.suppress(UnsupportedOperationError), as_usual():
         return run(traced)
     return run(trace_code(code, y, is_fresh=True))
 
@@ -82,22 +89,23 @@ def trace_code(code: Code, y: Y, is_fresh: bool = False) -> TracedCode:
     """
     leaves, structure = jax.tree.flatten(code)
     layout = _layout(y)
-    keys = {}
+    lookups = {}
     for holes in holes_for(leaves):
-        state, has_callees = snapshot(layout.structure, *Skeleton.of(structure, leaves, holes))
-        if state is None or is_fresh:
+        now = snapshot(layout.structure, *Skeleton.of(structure, leaves, holes))
+        if now.state is None or is_fresh:
             break
-        keys[holes] = _key(state, layout, leaves, holes)
-        if (known := _remembered.get(keys[holes])) and known.variant.looks_intact():
+        key = _key(now.state, layout, leaves, holes)
+        lookups[holes] = key, now
+        if (known := _remembered.get(key)) and known.serves(now):
             return TracedCode(_given(leaves, holes), known.constants, known.variant)
-    with afresh(has_callees):
+    with afresh(now.has_callees):
         captured = capture(structure, leaves, layout)
     variant = variant_for(captured, {abs(x) for x in leaves if type(x) is int}, is_fresh)
     constants = [owned(x) for x in variant.operands(captured.fingerprint.constants)]
-    # A snapshot does not tell two equal lists apart, but a callback that writes to one does.
-    is_plain = variant.is_cached and not variant.has_callbacks and not captured.closed_over
-    if is_plain and captured.holes in keys:
-        _remembered.put(keys[captured.holes], _Remembered(variant, constants))
+    if variant.is_cached and not captured.closed_over and captured.holes in lookups:
+        key, now = lookups[captured.holes]
+        origin = now if variant.has_callbacks else None
+        _remembered.put(key, _Remembered(variant, constants, origin))
     return TracedCode(_given(leaves, captured.holes), captured.closed_over + constants, variant)
 
 

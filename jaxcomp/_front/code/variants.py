@@ -25,7 +25,7 @@ from ..._tracing.rewrites.constants import (
     without_unused,
 )
 from .capture import Capture
-from .functions import Role
+from .functions import Role, Skeleton
 from .snapshot import snapshot
 
 _MAX_VARIANTS = 4  # of one form
@@ -56,6 +56,7 @@ class Variant:
         # For an integer to a traced negative power, JAX gives nonsense and Python a fraction.
         self.has_integer_power = any(map(_halves_an_exponent, ops))
         self.calls_host = self.has_callbacks or any(op.has_effects for op in ops)
+        self._has_rules = any(op.name == "custom_jvp_call" and not op.is_jaxs_own for op in ops)
         self.skeleton = captured.skeleton if self._live else None
         self._origin = snapshot(*self.skeleton or ()).state
         free = self.operands(fingerprint.constants)
@@ -86,9 +87,12 @@ class Variant:
             return True
         return self._origin is not None and self._origin == snapshot(*self.skeleton).state
 
-    def is_intact(self) -> bool:
-        """Trace the Python code held by the programs again, and return True if it is unchanged."""
+    def is_intact(self, given: Skeleton) -> bool:
+        """Return True if the Python code held by the programs can stand in for the code given."""
         now = snapshot(*self.skeleton or ())
+        # JAX remembers a rule's first trace, which hides an edit until a higher derivative runs it.
+        if self._has_rules and now.state not in (self._origin, snapshot(*given).state):
+            return False
         try:
             with afresh(now.has_callees):
                 intact = all(read() == form for read, form in self._live)
@@ -114,7 +118,7 @@ def variant_for(captured: Capture, integers: Collection[int], is_fresh: bool) ->
     form = form, tuple(fingerprint.form)
     known = _variants.get(form) or []
     for variant in [variant for variant in known if variant.fits(constants)]:
-        if variant.is_intact():
+        if variant.is_intact(captured.skeleton):
             return variant
         known = [other for other in known if other is not variant]
     if known:
