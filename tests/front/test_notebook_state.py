@@ -12,11 +12,14 @@ import weakref
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+import pandas as pd
 import pytest
 from jax import lax
 
 import jaxcomp as jc
+from tests.fuzz import edits
 from tests.helpers.options import ONE_STEP
 
 # Cheap to compile, and exact for the fields that do not depend on y.
@@ -438,3 +441,139 @@ def test_an_edit_that_breaks_a_rule_is_raised_by_a_derivative():
     box.clear()
     with pytest.raises(KeyError, match="slope"):
         jax.grad(end)(1.5)
+
+
+@pytest.mark.parametrize(
+    ("make", "read"),
+    [
+        (lambda k: np.full(200_000, k), np.mean),
+        (lambda k: pd.DataFrame({"k": [k]}), lambda frame: frame.k[0]),
+    ],
+    ids=["large array", "frame"],
+)
+def test_a_jitted_field_sees_new_data_that_takes_the_place_of_the_old(make, read):
+    f = jax.jit(lambda t, y, args: read(data) + y)
+    for k in (1.0, 2.0, 3.0, 4.0, 5.0):
+        data = make(k)
+        assert slope_of(f) == k
+
+
+def test_a_jitted_field_sees_a_small_edit_behind_a_large_array():
+    data, k = np.zeros(200_000), np.ones(1)
+    f = jax.jit(lambda t, y, args: data[0] - k[0] * (1 + y))
+    for k[0] in (1.0, 2.0, 3.0):
+        assert slope_of(f) == -k[0]
+
+
+@pytest.mark.parametrize("link", edits.LINKS | edits.OPERATIONS)
+def test_a_global_is_seen_through_each_way_to_call_a_helper(link, monkeypatch):
+    helper = (edits.LINKS | edits.OPERATIONS)[link](lambda x: RATE * x)
+    f = jax.jit(lambda t, y, args: helper(1 + y))
+    for k in (1.0, 2.0, 3.0):
+        monkeypatch.setattr(HERE, "RATE", k)
+        assert slope_of(f) == k
+
+
+@pytest.mark.parametrize("place", edits.FOR_NUMBERS)
+def test_a_jitted_helper_sees_an_edit_in_each_place(place):
+    read, write = edits.FOR_NUMBERS[place]()
+    helper = jax.jit(lambda y: float(read()) + y)
+    for k in (1.0, 2.0, 3.0):
+        write(k)
+        assert slope_of(lambda t, y, args: helper(y)) == k
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_edits_give_the_present_model(seed):
+    assert edits.check(seed) == [("right", None)] * edits.EDITS
+
+
+def test_an_edit_is_seen_in_an_object_that_jax_converts_to_an_array():
+    box = [1.0]
+
+    @jax.tree_util.register_static
+    class Rate:
+        def __jax_array__(self):
+            return jnp.asarray(box[0])
+
+    rate = Rate()
+    for box[0] in (1.0, 3.0):
+        assert slope_of(lambda t, y, args: jnp.add(rate, y)) == box[0]
+
+
+def curvature_of(f):
+    return jax.jacfwd(jax.jacfwd(functools.partial(slope_of, f)))(1.0)
+
+
+def test_a_second_derivative_sees_an_edit_in_the_helper_of_a_rule():
+    box = [2.0]
+    square, rate = jax.custom_jvp(jnp.square), jax.jit(lambda: box[0])
+    square.defjvp(lambda xs, dxs: (square(*xs), rate() * square(*xs) * dxs[0]))
+    for box[0] in (2.0, 3.0):
+        assert curvature_of(lambda t, y, k: square(k) + y) == box[0] ** 2
+
+
+def test_a_second_derivative_does_not_run_the_edited_rule_of_an_earlier_model():
+    def field(box):
+        square = jax.custom_jvp(lambda x: x * x)
+        square.defjvps(lambda dx, _, x: box[0] * square(x) * dx)
+        return lambda t, y, k: square(k) + y
+
+    box = [5.0]
+    assert slope_of(field(box), 1.0) == 1
+    box[0] = 7.0
+    assert curvature_of(field([5.0])) == 25
+
+
+LIBRARY_CALLS = {
+    "error_if": lambda y: eqx.error_if(y, y > 5, "too large"),
+    "solve": lambda y: jc.solve(lambda t, y, args: -y, (0, 1), y, **ONE_STEP).y,
+    "filter_jit": eqx.filter_jit(lambda y: -y),
+    "lineax": lambda y: lineax.linear_solve(
+        lineax.DiagonalLinearOperator(1 + y[None]), y[None]
+    ).value[0],
+}
+
+
+@pytest.mark.parametrize("name", LIBRARY_CALLS)
+def test_unchanged_code_that_calls_a_library_is_not_traced_again(name, capsys):
+    call = LIBRARY_CALLS[name]
+
+    def f(t, y, args):
+        print("traced")
+        return args["k"] + call(y)
+
+    for k in (1.0, 2.0, 3.0):
+        assert slope_of(f, {"k": k}) == k
+    assert capsys.readouterr().out.count("traced") == 1
+
+
+@pytest.mark.parametrize("name", ["error_if", "solve"])
+def test_a_new_trace_of_a_library_call_compiles_nothing(name):
+    call, stream = LIBRARY_CALLS[name], np.random.default_rng(0)
+
+    def f(t, y, args):
+        return stream.integers(1, 2) + call(y)
+
+    assert slope_of(f) == 1
+    with compilations() as seen:
+        assert slope_of(f) == 1
+    assert not seen
+
+
+def test_a_callback_writes_to_the_list_that_is_there_now():
+    def f(t, y, args):
+        jax.debug.callback(functools.partial(lambda log, t: log.append(t), log), t)
+        return y
+
+    for log in ([], []):
+        slope_of(f)
+        jax.effects_barrier()
+        assert log
+        log.clear()
+
+
+def test_an_edited_message_of_error_if_is_the_one_raised():
+    for message in ("too warm", "too cold"):
+        with pytest.raises(Exception, match=message):
+            slope_of(lambda t, y, args, message=message: eqx.error_if(y, y < 5, message))
