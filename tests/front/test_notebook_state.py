@@ -19,6 +19,7 @@ import pytest
 from jax import lax
 
 import jaxcomp as jc
+from jaxcomp._front.code.snapshot import snapshot
 from tests.fuzz import edits
 from tests.helpers.options import ONE_STEP
 
@@ -453,7 +454,7 @@ def test_an_edit_that_breaks_a_rule_is_raised_by_a_derivative():
 )
 def test_a_jitted_field_sees_new_data_that_takes_the_place_of_the_old(make, read):
     f = jax.jit(lambda t, y, args: read(data) + y)
-    for k in (1.0, 2.0, 3.0, 4.0, 5.0):
+    for k in np.arange(1.0, 13.0):
         data = make(k)
         assert slope_of(f) == k
 
@@ -468,10 +469,9 @@ def test_a_jitted_field_sees_a_small_edit_behind_a_large_array():
 @pytest.mark.parametrize("link", edits.LINKS | edits.OPERATIONS)
 def test_a_global_is_seen_through_each_way_to_call_a_helper(link, monkeypatch):
     helper = (edits.LINKS | edits.OPERATIONS)[link](lambda x: RATE * x)
-    f = jax.jit(lambda t, y, args: helper(1 + y))
     for k in (1.0, 2.0, 3.0):
         monkeypatch.setattr(HERE, "RATE", k)
-        assert slope_of(f) == k
+        assert slope_of(lambda t, y, args: helper(1 + y)) == k
 
 
 @pytest.mark.parametrize("place", edits.FOR_NUMBERS)
@@ -577,3 +577,13 @@ def test_an_edited_message_of_error_if_is_the_one_raised():
     for message in ("too warm", "too cold"):
         with pytest.raises(Exception, match=message):
             slope_of(lambda t, y, args, message=message: eqx.error_if(y, y < 5, message))
+
+
+def test_plain_array_code_needs_no_new_context():
+    """JAX would keep each such context, and so a sweep would fill the memory."""
+
+    def f(t, y, args):
+        return jnp.where(y > 0, jax.nn.relu(y), jnp.linalg.norm(jnp.array([t], jnp.float32)))
+
+    assert not snapshot(f).has_callees
+    assert snapshot(jax.jit(f)).has_callees

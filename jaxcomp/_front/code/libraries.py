@@ -28,8 +28,8 @@ _MERE_DATA = names("""
 """)
 # Any function of `_ON_JAX` may keep a trace of one of the user's, except in these modules...
 _FIRST_ORDER = names("""
-    equinox._module jax._src.callback jax._src.debugging jax._src.nn jax._src.numpy
-    jax._src.scipy.special jax._src.tree jax.numpy jaxcomp._front
+    equinox._module jax.debug jax.nn jax.numpy jax.numpy.fft jax.numpy.linalg jax.scipy.special
+    jax.tree jaxcomp._front
 """)
 # ...where only these functions and methods do, or are called from inside a `jit`.
 TRACING_NAMES = names("__jax_array__ apply frompyfunc piecewise ufunc")
@@ -47,9 +47,15 @@ def is_mere_data(module: str) -> bool:
     return _is_in(module, _MERE_DATA)
 
 
-def may_trace(module: str, name: str) -> bool:
+def may_trace(value: Any, module: str) -> bool:
     """Return True if this function or class may keep a trace of a function that it is given."""
-    return _is_in(module, _ON_JAX) and (name in TRACING_NAMES or not _is_in(module, _FIRST_ORDER))
+    if not _is_in(module, _ON_JAX):
+        return False
+    name = value.__name__
+    # JAX defines its functions in private modules, so they are looked up in the public ones.
+    exported = (getattr(sys.modules.get(x), "__dict__", {}).get(name) for x in _FIRST_ORDER)
+    is_first_order = _is_in(module, _FIRST_ORDER) or any(x is value for x in exported)
+    return name in TRACING_NAMES or not is_first_order
 
 
 def is_published(value: Any) -> bool:

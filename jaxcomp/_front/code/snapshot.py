@@ -152,11 +152,11 @@ class _Walk:
         if value.__name__ in libraries.IMPURE_NAMES:
             raise parts.OpaqueError
         self.record.append(Identity(value))
-        self.has_callees |= libraries.may_trace(value.__module__, value.__name__)
+        self.has_callees |= libraries.may_trace(value, value.__module__)
 
     def _visit_function(self, function: types.FunctionType) -> None:
         code, module = function.__code__, function.__globals__.get("__name__", "")
-        self.has_callees |= libraries.may_trace(module, code.co_name)
+        self.has_callees |= libraries.may_trace(function, module)
         self.has_callees |= not parts.names_in(code).isdisjoint(libraries.TRACING_NAMES)
         self.record.append((Identity(code), function.__name__))
         self.visit_all(parts.function_parts(function))
