@@ -3,6 +3,7 @@
 PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PROGRAMS ?= 2000
+SEARCH ?= programs kinetics slopes edits
 CUDA ?= 13
 ENV = .venv-$(VERSION)
 PYTEST = $(<D)/bin/pytest -q -n auto --dist worksteal
@@ -45,7 +46,9 @@ coverage: $(ENV)-dev/installed
 	$(PYTEST) --cov
 
 fuzz: $(ENV)-test/installed
-	$(<D)/bin/python -m tests.fuzz $(PROGRAMS) $(SEED)
+	status=0; for search in $(SEARCH); do \
+		$(<D)/bin/python -m tests.fuzz $$search $(PROGRAMS) $(SEED) || status=1; \
+	done; exit $$status
 
 bench: $(ENV)-bench/installed
 	$(<D)/bin/python -m benchmarks $(ONLY)

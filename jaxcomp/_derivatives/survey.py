@@ -19,6 +19,7 @@ from .._loop import interrupt
 from .._loop.loop import iterate
 from .._loop.probe import Probe
 from .._loop.state import State
+from .._loop.tangents import steepens
 from .._loop.update import first_state
 from .._methods.implicit import RadauIIA
 from .._methods.implicit.history import History
@@ -190,7 +191,7 @@ def _pull_and_find_singularities(
     exact = y, step.values, point[2] * found.on_singularity
     batch = jax.tree.map(lambda *xs: jnp.stack(xs), point, from_zero(0.8), from_zero(0.6), exact)
     increments, pulled = jax.vmap(step.pull)(*batch)
-    steep_y, steep_values = jax.tree.map(lambda x: jnp.abs(x[1]) > 1.01 * jnp.abs(x[2]), pulled)
+    steep_y, steep_values = jax.tree.map(lambda x: steepens(x[1], x[2]), pulled)
     feeding_y, feeding_values = jax.tree.map(lambda x: jnp.abs(x[3]) > 0, pulled)
     rests = steep_y & (y == 0) & (increments[3] == 0)
     stays = jnp.all(rests | ~found.on_singularity, axis=0)

@@ -22,7 +22,7 @@ from .._tracing.lanes import select
 from .numbers import Pivots, RealOrPair, magnitude, part, reshape, shape_of, zeros_like
 
 # The matrices are I - zJ. A diagonal entry of this size is the pivot, however large the rest of its
-# column. A swap would pass the round-off of a large component on to a tiny one, or to an exact zero.
+# column. A swap would pass the round-off of a large component on to a tiny one, or to a zero.
 _SOUND_DIAGONAL = 0.1
 
 

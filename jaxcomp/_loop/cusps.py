@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control.controller import resolution
 from .._methods.field import Field
 from .._methods.method import Step
 from .._plan.plan import Plan

@@ -19,7 +19,7 @@ from .._plan.plan import Plan
 from .._system.system import System
 from .._tracing.continuation.pair import lift
 from .._tracing.lanes import largest, where_needed
-from .._types import FlatState, Mask
+from .._types import FlatState, Mask, Time
 from .seeds import atol_for, is_small, positive, undriven
 from .state import Growth, Past, State
 
@@ -29,6 +29,7 @@ _DOUBTFUL = 10  # in errors that a seed is allowed in one step
 _OFF_AXIS = 0.6  # the slope beyond which a complex pivot has no clear sign
 _VISIBLE = 100  # tolerances
 _OFFSET = 10  # a component that moves so much less than its rate would make it is not a seed
+_LAST = 0.02  # of a long last step, which is left for another
 _DRIVEN = 0.1  # the share of its slope that a seed may owe to other components
 
 
@@ -40,11 +41,22 @@ def start(plan: Plan, y: FlatState) -> Growth | None:
     return Growth(zero + plan.adaptive.tolerances.atol, past)
 
 
+def last_look(system: System, plan: Plan, state: State) -> Time | None:
+    """Return where the last step should pause, or NaN. Only a further step shows growth in it."""
+    if state.growth is None or state.growth.past is None:
+        return None
+    t0, t1, t, y = lax.stop_gradient((system.t0, system.t1, state.t, state.y))
+    is_long = jnp.abs(t1 - t) > 2 * _LAST * jnp.abs(t1 - t0)
+    has_seeds = jnp.any(is_small(y, plan.adaptive.tolerances), axis=0)
+    return jnp.where(is_long & has_seeds, t1 - _LAST * (t1 - t), jnp.nan)
+
+
 def error(plan: Plan, growth: Growth | None, proposal: Proposal) -> Array | None:
     """Return the error of the growing components, in units of their tolerance."""
     if growth is None or growth.past is None or proposal.stability is None:
         return None
     step = lax.stop_gradient(proposal._replace(memory=None))
+    assert step.error is not None
     allowed = positive(_accuracy(plan, step.y) * jnp.abs(step.y_next - step.y) + _round_off(step.y))
     is_long = _rates(growth.past, step) * jnp.abs(step.t_end - step.t) > _BRIEF
     found = largest(jnp.where(is_long, step.error / allowed, 0))

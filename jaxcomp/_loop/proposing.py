@@ -31,9 +31,13 @@ def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe 
     diverged = jnp.asarray(step.diverged)
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
     error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
-    ends = state.t, t_end, state.y, step.y
-    extras = step.memory, tangent, step.estimate_order, interpolant, step.stability
-    proposal = Proposal(*ends, error, usable, diverged, *extras)
+    proposal = Proposal(state.t, t_end, state.y, step.y, error, usable, diverged, step.memory)
+    proposal = proposal._replace(
+        tangent=tangent,
+        estimate_order=step.estimate_order,
+        interpolant=interpolant,
+        stability=step.stability,
+    )
     return proposal._replace(
         growth_error=growth.error(plan, state.growth, proposal),
         approach=pulses.approach(system, plan, state, t_end, step.y),

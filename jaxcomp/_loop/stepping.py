@@ -16,6 +16,7 @@ from .._system.system import FINAL_STOP, System
 from .._tracing.lanes import select
 from .._tracing.rows import read_rows
 from .._types import FlatState, Mask, Time
+from . import growth
 from .crossings import events, watching
 from .crossings.root_times import with_derivatives
 from .interpolating import interpolant_where
@@ -48,6 +49,9 @@ def aim(system: System, plan: Plan, state: State) -> tuple[Stop, Array, Array]:
         limit = jnp.where(knot_leads, interval.knot, stop_time)
         target, at_limit = control.aim(state.control, t, system.direction, limit)
         target, at_stop = jnp.where(at_limit, limit, target), at_limit & ~knot_leads
+    if (pause := growth.last_look(system, plan, state)) is not None:
+        pauses = at_stop & (stop.event == FINAL_STOP) & ~jnp.isnan(pause)
+        target, at_stop = jnp.where(pauses, pause, target), at_stop & ~pauses
     return stop, jnp.where(at_stop, stop.time, target), at_stop
 
 

@@ -107,8 +107,13 @@ def _is_singular(
         return held(t, nudged(y, rests))
 
     gaps = jnp.array([float(jnp.finfo(y.dtype).tiny) ** x for x in (0.8, 0.6)], y.dtype)
-    nearer, near = jnp.abs(_tangents_of(lax.map(slope_near_zero, gaps)))
-    return jnp.any(nearer > 1.01 * near, axis=0) & (t_end != state.t)
+    nearer, near = _tangents_of(lax.map(slope_near_zero, gaps))
+    return jnp.any(steepens(nearer, near), axis=0) & (t_end != state.t)
+
+
+def steepens(nearer: Array, near: Array) -> Array:
+    """Tell whether a slope grows towards a zero, by more than the gaps themselves can add."""
+    return jnp.abs(nearer) > 1.01 * jnp.abs(near) + float(jnp.finfo(near.dtype).tiny) ** 0.45
 
 
 def _tangents_of(values: _Tree) -> _Tree:

@@ -69,7 +69,7 @@ def next_state(
     rejected = running & ~accepted
     stuck = rejected & ~plan.control.can_retry(state.control, lax.stop_gradient(state.t))
     event_state, changed = watching.update(system, plan, state, decision, segment, stuck)
-    if probe is not None:
+    if probe is not None and isinstance(tangent, Array):
         jumped = None if changed is None else changed & accepted
         tangent = renewed(plan, probe, tangent, jumped, state, t, y)
     if decision.crossing is not None:

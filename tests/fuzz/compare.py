@@ -26,6 +26,7 @@ METHODS = {
 }
 BACKEND = os.environ.get("FUZZ_BACKEND", "xla")
 FAULTS = ("wrong", "wrong slope", "failed", "failed slope", "error")
+BATCH = 4  # seeds that one worker takes at a time
 _TOLERANCE = 1e-9
 _ALLOWED, _ALLOWED_IN_SLOPE = 1e-6, 1e-4  # relative to 1 + the value
 _NUDGE = 1e-5

@@ -27,6 +27,7 @@ import jaxcomp as jc
 
 EULER = {"method": jc.Euler(), "dt": 0.5, "throw": False}
 EDITS = 6
+FAULTS, BATCH = ("wrong",), 250  # seeds that one worker takes at a time
 
 
 class Place(NamedTuple):

@@ -33,7 +33,14 @@ def check(seed, method=None):
     tolerance = rng.choice([1e-6, 1e-8])
     options = {"rtol": tolerance, "atol": tolerance, "max_steps": 20_000, "backend": BACKEND}
     sol = jc.solve(
-        networks.field, (0, ts[-1]), y0, net, method=METHODS[name], saveat=ts, throw=False, **options
+        networks.field,
+        (0, ts[-1]),
+        y0,
+        net,
+        method=METHODS[name],
+        saveat=ts,
+        throw=False,
+        **options,
     )
     where = f"seed {seed}, {name}"
     if not sol.success:

@@ -24,8 +24,9 @@ from . import networks
 BACKEND = os.environ.get("FUZZ_BACKEND", "xla")
 FAULTS, BATCH = ("wrong",), 100  # so many seeds in a row share a compiled program
 _SAVES = np.array([0.03, 0.2, 0.45, 0.7, 1])  # as shares of the span
-# An entry may be off by a share of its own peak, of the peak of its column, and of its input's unit.
-_OF_ENTRY, _OF_COLUMN, _OF_UNIT = 1e-3, 1e-6, 1e-6
+_GRID = np.unique([*_SAVES, *np.linspace(1e-3, 1, 2000)])  # on which a peak is sought
+# An entry may be off by a share of its largest saved value, of its column's peak, and of a unit.
+_OF_ENTRY, _OF_COLUMN, _OF_UNIT = 1e-3, 1e-7, 1e-6
 
 
 class Draw(NamedTuple):
@@ -122,7 +123,13 @@ def check(seed, path=None):
     rows = np.s_[:] if algorithm is Algorithm.FORWARD else [row]
     open_inputs = np.flatnonzero(abs(draw.inputs) > 1e-6) if draw.has_cusp else len(draw.inputs)
     return [
-        _verdict(functools.partial(_column, field, size, draw, i), found[:, i], rows, draw.units[i], f"{where}, input {i}")
+        _verdict(
+            functools.partial(_column, field, size, draw, i),
+            found[:, i],
+            rows,
+            draw.units[i],
+            f"{where}, input {i}",
+        )
         for i in rng.choice(open_inputs, 2, replace=False)
     ]
 
@@ -130,19 +137,20 @@ def check(seed, path=None):
 def _verdict(column_at, found, rows, unit, where):
     if not np.isfinite(found).all():
         return "NaN", where
-    truth = column_at(1e-11, 1e-45)
-    peaks = np.broadcast_to(abs(truth).max(axis=0), truth.shape)
-    allowed = _OF_ENTRY * peaks + _OF_COLUMN * peaks.max() + _OF_UNIT / unit
+    column, saved = column_at(1e-11, 1e-45), np.searchsorted(_GRID, _SAVES)
+    truth = column[saved]
+    sizes = np.broadcast_to(abs(truth).max(axis=0), truth.shape)
+    allowed = _OF_ENTRY * sizes + _OF_COLUMN * abs(column).max() + _OF_UNIT / unit
     miss = (abs(truth.ravel()[rows] - found) / allowed.ravel()[rows]).max()
     if miss < 1:
         return "right", None
-    if not (abs(column_at(1e-8, 1e-100) - truth) < allowed / 10).all():
+    if not (abs(column_at(1e-8, 1e-100)[saved] - truth) < allowed / 10).all():
         return "no truth", None
     return "wrong", f"{where}: {miss:.1e} times too far"
 
 
 def _column(field, size, draw, index, rtol, atol):
-    """Return the derivative of the saved values by one input, or NaN."""
+    """Return the derivative on the grid by one input, or NaN."""
     unit = np.arange(len(draw.inputs)) == index
 
     def slope(x, y, share):
@@ -169,5 +177,5 @@ def _solved(field, y0, rtol, atol):
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         options = {"rtol": rtol, "atol": atol, "h0": 1e-30, "mxstep": 5000, "full_output": True}
-        ys, report = odeint(field, y0, [0, *_SAVES], hmax=0.005, **options)
+        ys, report = odeint(field, y0, [0, *_GRID], hmax=0.005, **options)
     return ys[1:] * (1 if "successful" in report["message"] else np.nan)

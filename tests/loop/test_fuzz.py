@@ -5,7 +5,7 @@ import collections
 import numpy as np
 import pytest
 
-from tests.fuzz import compare, truth
+from tests.fuzz import compare, kinetics, slopes, truth
 from tests.fuzz.grammar import OPERATIONS, ROUND, Program, written
 
 
@@ -17,6 +17,21 @@ def test_random_programs_agree_with_scipy(seed):
     assert [detail for verdict, detail in found if verdict in compare.FAULTS] == []
     counts = collections.Counter(verdict for verdict, _ in found)
     assert counts["right"] >= compare.batch_size(seed)
+
+
+def check_sample(check, seeds):
+    found = [x for seed in seeds for x in check(seed)]
+    assert [detail for verdict, detail in found if verdict == "wrong"] == []
+    assert sum(verdict == "right" for verdict, _ in found) > 0.8 * len(found)
+
+
+def test_random_networks_agree_with_scipy():
+    check_sample(kinetics.check, range(16))
+
+
+@pytest.mark.parametrize("path", [0, 10], ids=["networks", "smooth fields"])
+def test_random_derivatives_agree_with_scipy(path):
+    check_sample(slopes.check, range(path * slopes.BATCH, path * slopes.BATCH + 16))
 
 
 def test_random_programs_through_the_fused_back_end(monkeypatch):

@@ -77,10 +77,19 @@ def test_a_seed_grows_on_time(method, stiffness):
 def test_an_absent_mode_stays_absent_and_costs_nothing(method):
     def solve(rate):
         args = np.array([1e5, rate, 0, 0])
-        return jc.solve(logistic, (0, 100.0), np.array([1.0, 0]), args, method=method, saveat=[1, 2])
+        return jc.solve(
+            logistic, (0, 100.0), np.array([1.0, 0]), args, method=method, saveat=[1, 2]
+        )
 
     growing, fading = solve(50.0), solve(-50.0)
     assert growing.y[1] == 0 and growing.num_steps == fading.num_steps
+
+
+@pytest.mark.parametrize("method", STIFF[1:3], ids=str)
+def test_growth_that_sets_in_during_the_last_step_is_found(method):
+    args = np.array([0, -80, 1, 1e-30])
+    sol = jc.solve(logistic, (0, 100), np.array([1.0, 0]), args, method=method, saveat=[79, 100])
+    assert sol.y[1] == pytest.approx(1)
 
 
 @pytest.mark.slow

@@ -77,7 +77,11 @@ def _power(op: Op, x: Array, exponent: Array) -> Results[Array]:
     if not jnp.issubdtype(exponent.dtype, jnp.floating):
         return op.bind(x, exponent)
     singular = (x == 0) & (exponent > 0) & (exponent != lax.round(exponent))
-    return jnp.where(singular, 0, op.bind(jnp.where(singular, 1, x), exponent)[0])
+    # Higher derivatives of a whole power would multiply zero by a negative power of zero.
+    is_low = (x == 0) & ((exponent == 1) | (exponent == 2))
+    at_zero = jnp.where(is_low, x * jnp.where(exponent == 1, 1, x), 0)
+    special = singular | is_low
+    return jnp.where(special, at_zero, op.bind(jnp.where(special, 1, x), exponent)[0])
 
 
 def _with_prepared_rule(
