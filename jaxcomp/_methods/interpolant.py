@@ -43,7 +43,8 @@ class Interpolant(NamedTuple):
         """
         return tuple(jnp.where(jnp.isfinite(x), x / 4, 0) for x in self.terms[-2:])
 
-    def __call__(self, t: Time) -> FlatState:
+    def __call__(self, t: Time, is_late: Mask | None = None) -> FlatState:
+        """Evaluate at t. The caller may say if that lies in the later half of the step."""
         empty = self.tau == 0
         s = jnp.where(empty, 1, (t - self.t) / jnp.where(empty, 1, self.tau))
         x = 2 * s - 1
@@ -54,7 +55,8 @@ class Interpolant(NamedTuple):
             series = series + term * coefficient
         inner = s * (self.y_next - self.y + (1 - s) * series)
         # Each half is measured from its own end, so a constant component stays exactly constant.
-        y = jnp.where(s < 0.5, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
+        is_early = s < 0.5 if is_late is None else ~is_late
+        y = jnp.where(is_early, self.y + inner, self.y_next + (inner - (self.y_next - self.y)))
         elapsed = jnp.where(empty, t - self.t, 0)
         powers = (x * elapsed**k for k, x in enumerate(self.terms[:2], 1))
         return jnp.where(empty, sum(powers, self.y), y)

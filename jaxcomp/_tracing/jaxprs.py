@@ -25,7 +25,7 @@ from .afresh import afresh
 
 # Jitted functions that stay one operation, named after the function, because some table of rules
 # treats them better whole than by their parts. Every other call is inlined.
-WHOLE_CALLS = {"across_directions", "searchsorted", "write_rows"}
+WHOLE_CALLS = {"across_directions", "searchsorted", "step_at", "write_rows"}
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"}
 # These only tell `shard_map` which values differ between devices.

@@ -24,7 +24,7 @@ _REDUCTIONS = names("reduce_and reduce_max reduce_min reduce_or reduce_sum")
 _ARITHMETIC = ELEMENTWISE | _REDUCTIONS
 _STRUCTURE = names("""
     cond custom_jvp_call empty empty2 iota le_to lt_to optimization_barrier scan searchsorted
-    while write_rows
+    step_at while write_rows
 """)
 _ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
 # On larger arrays, dispatch is cheap beside the work, and XLA's threads and libraries pay.

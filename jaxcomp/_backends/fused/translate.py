@@ -22,7 +22,7 @@ from .text import Element, Index, Position, Untranslatable, text, type_name
 from .writer import At, Buffer, Value, Writer
 
 _UNCHANGED = names("copy optimization_barrier reshard sharding_constraint stop_gradient")
-_CALLS = names("custom_jvp_call custom_vjp_call searchsorted write_rows")
+_CALLS = names("custom_jvp_call custom_vjp_call searchsorted step_at write_rows")
 
 Free = frozenset[Buffer]  # the buffers that an operation may write to
 

@@ -5,6 +5,7 @@ being right. The loop steps with it, finds that point, and changes the mode ther
 """
 
 from .finding import Switch, switches_on_state
+from .history import polynomial_tables
 from .holding import Switched, with_switches
 from .kinks import count_few_kinks, crosses_kink, distances_to_kinks, has_kinks
 from .properties import (
@@ -28,6 +29,7 @@ __all__ = [
     "has_kinks",
     "has_roots_of_state",
     "is_defined_everywhere",
+    "polynomial_tables",
     "switches_on_state",
     "unheld_jumps",
     "with_switches",

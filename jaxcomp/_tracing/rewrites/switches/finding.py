@@ -20,6 +20,7 @@ from ...layout import is_complex
 from ...primitives import STEPWISE, names
 from .continuity import is_continuous_across
 from .dependencies import DataFlow
+from .history import cell_lookups
 from .kinds import JUMPS, KINDS, SORTS
 
 # JAX functions whose switches choose between formulas for one smooth function.
@@ -41,6 +42,7 @@ class Switch(NamedTuple):
 
     shape: tuple[int, ...]  # the lengths of the loops around it, then the shape of its result
     on_state: bool  # whether it is watched as one that can move with y, and not only with t
+    is_cell: bool = False  # it only keeps steps in pace with a dense solution, and makes no kink
 
     @property
     def size(self) -> int:
@@ -60,8 +62,9 @@ def find_switches(program: Program) -> dict[Op, Switch]:
     held = jumps | _kinks_behind(jumps, flow, on_time | on_state)
     # An equality changes only past its kink. A step lands past a root only if that is on the state.
     tested = {op for op in _kinks_behind(set(), flow, on_time) if op.name in _FLATTENING}
+    cells = cell_lookups(flow)
     return {
-        op: Switch(flow.stacked_shape(op), reads(op.inputs, on_state) or op in tested)
+        op: Switch(flow.stacked_shape(op), reads(op.inputs, on_state) or op in tested, op in cells)
         for op in moving
         if op in held or not reads(op.inputs, on_state)
     }

@@ -19,7 +19,7 @@ def unheld_jumps(program: Program, marked: Sequence[bool]) -> list[Op]:
     """Return the jumps that move with the marked inputs, in closed operations or at a NaN."""
     flow = DataFlow(program)
     moving = moved_by(itertools.compress(program.inputs, marked), flow)
-    closed = (op for op in flow.ops if op.bodies and op.name not in KINDS)
+    closed = (op for op in flow.ops if op.bodies and op.name not in (*KINDS, "step_at"))
     inside = [jump for op in closed if reads(op.inputs, moving) for jump in _jumps_inside(op)]
     return inside + _nan_tests(flow, moving)
 
