@@ -84,7 +84,7 @@ def _through_step(
         varied, here = pullback.system.with_parameters(params), start._replace(t=t, y=y)
         t_end = jnp.where(decided.at_stop, stop_time, decided.t_end)
         segment = _replayed(varied, plan, here, decided, t_end, needs_interpolant)
-        entries = saving.log_entries(varied, segment)
+        entries = saving.log_entries(varied, state, segment)
         return segment.t, segment.y_after_jumps, segment.interpolant, entries
 
     inputs = start.t, start.y, stop_time, pullback.params

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control.controller import resolution
+from .._control.generic import generic
 from .._methods.interpolant import Interpolant
 from .._plan.plan import Plan
 from .._system.status import Status
@@ -29,7 +30,7 @@ class Logs(NamedTuple):
     """Tables that gain at most one row in an iteration."""
 
     steps: tuple[Array, Array] | None  # (t, observed y)
-    interpolants: tuple[Array, Interpolant] | None  # (t reached, interpolant)
+    interpolants: tuple[Array, Array, Interpolant] | None  # (t reached, `_labels`, interpolant)
     events: tuple[tuple[Array, Array], ...]  # (t, y) for each event
 
 
@@ -74,7 +75,7 @@ def empty_stores(system: System, plan: Plan) -> Stores:
     if system.saving.dense:
         terms = table(rows, plan.method.interpolant_terms(plan.method.order), size)
         times, states = table(rows), table(rows, size)
-        interpolants = times, Interpolant(times, times, states, states, terms)
+        interpolants = times, table(rows, 3), Interpolant(times, times, states, states, terms)
     steps = (table(rows), table(rows, observed)) if system.saving.steps else None
     events = tuple((table(event.keep), table(event.keep, size)) for event in system.events)
     return Stores(
@@ -136,10 +137,23 @@ def _is_due(system: System, index: Array, t: Time) -> Array:
     return (index < len(ts)) & (system.direction * (t - read_rows(ts, index)) >= 0)
 
 
-def log_entries(system: System, segment: Segment) -> Logs:
+def _labels(system: System, state: State) -> Array:
+    """Return numbers that change after a step which ends at a jump, at a kink, and with a cell."""
+    zero, pairs = jnp.zeros_like(state.t), zip(system.events, state.events.counts, strict=True)
+    jumps = sum((count for event, count in pairs if event.jump is not None), zero)
+    if not system.num_modes:
+        return jnp.stack([jumps, zero, zero])
+    modes, is_cell = state.events.held_modes, system.modes_where(lambda switch: switch.is_cell)
+    terms = generic(modes, 0) * lax.stop_gradient(modes)
+    return jnp.stack([jumps, *(jnp.nansum(terms, 0, where=x) for x in (~is_cell, is_cell))])
+
+
+def log_entries(system: System, state: State, segment: Segment) -> Logs:
     t, y = segment.t, segment.y
     steps = (t, system.saving.observed(t, y)) if system.saving.steps else None
-    piece = (t, segment.interpolant) if system.saving.dense and segment.interpolant else None
+    piece = None
+    if system.saving.dense and segment.interpolant:
+        piece = t, _labels(system, state), segment.interpolant
     return Logs(steps, piece, ((t, y),) * len(system.events))
 
 
@@ -168,7 +182,7 @@ def store(
     segment: Segment,
     error: Array | None,
 ) -> Stores:
-    entries, step = log_entries(system, segment), _step_row(state, decision, segment.t)
+    entries, step = log_entries(system, state, segment), _step_row(state, decision, segment.t)
     rows = log_rows(entries, state, decision, segment.t)
     stores = stores._replace(logs=jax.tree.map(with_rows, stores.logs, rows, entries))
     if stores.errors is not None and error is not None:

@@ -59,7 +59,7 @@ def assemble(
         ts, ys = map(_prepend, (system.t0, start), trajectory.logs.steps)
         errors = _prepend(jnp.zeros_like(system.y0), flat.errors)
     if trajectory.logs.interpolants is not None:
-        ends, interpolants = trajectory.logs.interpolants
+        ends, _, interpolants = trajectory.logs.interpolants
         dense = Dense(system.t0, system.y0, ends, interpolants, layout, bool(system.events))
     events = zip(trajectory.logs.events, flat.event_counts, strict=True)
     return Solution(
