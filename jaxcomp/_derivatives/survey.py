@@ -57,7 +57,8 @@ def survey(system: System, plan: Plan, probed: tuple[str, ...]) -> tuple[Probe, 
         is_small = x.size <= MAX_PER_LANE
         return jnp.broadcast_to(x, (*x.shape[:-1], len(system.t0))) if is_small else x
 
-    values = jax.tree.map(by_lane, system.parameters(of_steps(probed)))
+    names = [name for name in of_steps(probed) if name not in system.tables]
+    values = jax.tree.map(by_lane, system.parameters(names))
     found = _explore(system.with_parameters(values), plan, values)
     # Long rough steps overstate effects, and those of many parameters add up like a random walk.
     share = 4 / math.sqrt(max(1, _entries(values)))

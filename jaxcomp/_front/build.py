@@ -19,6 +19,7 @@ from .._plan.plan import Plan
 from .._system.system import FINAL_STOP, PLAIN_STOP, FlatEvent, SaveTimes, Saving, Stops, System
 from .._tracing.function import numpy_promotion
 from .._tracing.layout import Layout, is_complex
+from .._tracing.rewrites.switches import polynomial_tables
 from .._types import AnyArray, PyTree
 from .code.flat import flat_field, flat_function, switches_of_g
 from .code.traced import TracedCode
@@ -36,6 +37,7 @@ def build(request: Request, code: TracedCode, span: Span, progress: bool) -> tup
     field, switches, method = flat_field(code, method, find_switches=True)
     events = tuple(_flat_event(code, *entry) for entry in enumerate(request.events))
     observe = flat_function(code, ("save", 0))
+    tables = polynomial_tables(code.variant.programs["f", 0])
     with numpy_promotion():
         rtol, atol = jnp.asarray(request.rtol, layout.dtype), flat_atol(request.atol, layout)
         tolerances = Tolerances(rtol, atol)
@@ -54,6 +56,7 @@ def build(request: Request, code: TracedCode, span: Span, progress: bool) -> tup
             stops=_stops(request, t0, t1, direction),
             saving=Saving(times, observe, request.saves_steps, request.dense, request.capacity),
             status=first_status(request, tolerances, t0, t1),
+            tables=tuple(f"field.params.{i}" for i in tables),
         )
         return system, Plan(
             method=jax.tree.unflatten(structure, range(len(params))),

@@ -108,6 +108,9 @@ class System(eqx.Module):
     saving: Saving
     status: Array  # RUNNING, unless the input is at fault
     ending: Ending | None = None  # of the solve itself, in a run for its derivatives
+    # The field's parameters that hold the steps of a dense solution. Only a smooth change of them
+    # is a change of that solution; a generic one would jump at every step.
+    tables: tuple[str, ...] = eqx.field(static=True, default=())
 
     def parameters(self, names: Iterable[str] | None = None) -> Parameters:
         """Return the arrays of those names, or all of them."""
