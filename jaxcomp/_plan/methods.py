@@ -13,6 +13,7 @@ from .._methods.rosenbrock import Rodas5P
 from .._methods.runge_kutta import Dop853, Tsit5
 from .._tracing.continuation.evaluate import can_continue
 from .._tracing.cost import per_program, work_of, work_of_products
+from .._tracing.history import reads_solution
 from .._tracing.jaxprs import Program
 from .._tracing.primitives import TRANSCENDENTAL
 from .._tracing.rewrites.scalars import MAX_STATE
@@ -94,11 +95,14 @@ def _has_true_jacobian(field: Program) -> bool:
 
 @per_program
 def _looks_up_table(field: Program) -> bool:
-    return any(op.name == "searchsorted" for op in field.walk())
+    """Tell whether the field has knots, other than the cells of a dense solution."""
+    return not reads_solution(field) and any(op.name == "searchsorted" for op in field.walk())
 
 
 @per_program
 def _is_cheap_if_complex(field: Program) -> bool:
     """Tell whether the field is mostly arithmetic, and all of it has a complex continuation."""
+    if reads_solution(field):  # its polynomials are costly, and good only near the real axis
+        return False
     functions = sum(op.outputs[0].size for op in field.walk() if op.name in TRANSCENDENTAL)
     return _WORK_OF_FUNCTION * functions <= work_of(field) and all(map(can_continue, field.walk()))

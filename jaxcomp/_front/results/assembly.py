@@ -50,7 +50,7 @@ def assemble(
     saved: Layout,
 ) -> Solution:
     trajectory, dtype = flat.trajectory, layout.dtype
-    ts, ys, errors, dense = None, trajectory.ys, None, None
+    ts, ys, errors = None, trajectory.ys, None
     if request.save_times is not None:
         ts = jnp.asarray(request.save_times, dtype)
         ys = jnp.zeros((0, saved.size), dtype) if ys is None else ys
@@ -58,9 +58,6 @@ def assemble(
         start = system.saving.observed_once(system.t0, system.y0)
         ts, ys = map(_prepend, (system.t0, start), trajectory.logs.steps)
         errors = _prepend(jnp.zeros_like(system.y0), flat.errors)
-    if trajectory.logs.interpolants is not None:
-        ends, _, interpolants = trajectory.logs.interpolants
-        dense = Dense(system.t0, system.y0, ends, interpolants, layout, bool(system.events))
     events = zip(trajectory.logs.events, flat.event_counts, strict=True)
     return Solution(
         t=trajectory.t,
@@ -73,7 +70,7 @@ def assemble(
         num_steps=flat.num_steps,
         num_rejected=flat.num_rejected,
         last_y=layout.restore(trajectory.last_y),
-        _dense=dense,
+        _dense=Dense.of(system, flat, layout),
         _setting=_setting(request, span, system, flat),
         _method=jnp.int32(number_of(request.method)),
     )
