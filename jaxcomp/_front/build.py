@@ -55,7 +55,7 @@ def build(request: Request, code: TracedCode, span: Span, progress: bool) -> tup
             direction=direction,
             stops=_stops(request, t0, t1, direction),
             saving=Saving(times, observe, request.saves_steps, request.dense, request.capacity),
-            status=first_status(request, tolerances, t0, t1),
+            status=first_status(request, t0, t1),
             tables=tuple(f"field.params.{i}" for i in tables),
         )
         return system, Plan(

@@ -15,6 +15,7 @@ from .._types import Args, SpanLike, VectorField, Y
 from .attempts import by_chosen_method
 from .code.functions import Code
 from .code.traced import TracedCode, naming_own_lines, trace_code
+from .diagnosis import diagnosed
 from .inputs.axes import InAxes, split_members, with_floats
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
@@ -65,6 +66,7 @@ def ensemble(
             with contextlib.suppress(TypeError, IndexError):  # the integers are needed as such too
                 request, code, traced, mapped = prepared(with_floats(args))
         solution = naming_own_lines(run, traced, code, request.y0)
+        solution = diagnosed(solution, request, traced, mapped, throw)
     return checked(solution, throw)
 
 

@@ -10,6 +10,7 @@ from .._backends.calls.modes import without_debug_modes
 from .._types import Args, SpanLike, VectorField, Y
 from .attempts import by_chosen_method
 from .code.traced import TracedCode, run_code
+from .diagnosis import diagnosed
 from .inputs.arrays import as_state
 from .inputs.checks import check_request
 from .inputs.options import Options, listing_options
@@ -59,9 +60,9 @@ def solve(
     with without_debug_modes():
         request, code = make_request(f, span, as_state(y0), args, options)
         check_request(request)
-        solution = run_code(functools.partial(_solve, request), code, request.y0)
+        solution = run_code(functools.partial(_solve, request, throw), code, request.y0)
     return checked(solution, throw)
 
 
-def _solve(request: Request, code: TracedCode) -> Solution:
-    return by_chosen_method(run, request, code, {})
+def _solve(request: Request, throw: bool, code: TracedCode) -> Solution:
+    return diagnosed(by_chosen_method(run, request, code, {}), request, code, {}, throw)

@@ -42,6 +42,13 @@ class Layout:
         parts = [jnp.ravel(jnp.asarray(part).astype(self.dtype)) for part in parts]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
+    def element_at(self, index: int) -> int:
+        """Return the number of the element, counted through all leaves, that a flat index is of."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        numbers = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        parts = (np.tile(x, 1 + is_complex(d)) for x, d in zip(numbers, self.dtypes, strict=True))
+        return int(np.concatenate(list(parts))[index])
+
     def spread(self, tree: PyTree) -> list[Array]:
         """Broadcast a prefix of the pytree, such as a single number, to a list of full leaves."""
         blank = self.structure.unflatten([0] * len(self.shapes))

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp._front.results.messages import Setting, describe
+from jaxcomp._front.results.components import NOT_FOUND
+from jaxcomp._front.results.messages import Report, Setting, describe
 from tests.helpers.fields import decay, oscillator, square
 
 FALLS_TO_A_QUARTER = jc.Event(lambda t, y, k: y - 0.25)
@@ -114,4 +115,4 @@ def test_an_ensemble_that_succeeds_says_so():
     ],
 )
 def test_the_cause_fits_the_setting(status, setting, phrase):
-    assert phrase in describe(np.array(int(status)), np.array(1.0), np.array(setting.value))
+    assert phrase in describe(Report(status.value, 1.0, 0.0, setting.value, NOT_FOUND))

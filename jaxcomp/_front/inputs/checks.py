@@ -9,7 +9,6 @@ from jax import Array
 
 from ..._backends.fused import require_warp
 from ..._composition.composed import Composed
-from ..._control.tolerances import Tolerances
 from ..._system.status import RUNNING, Status
 from .arrays import known, working_dtype
 from .request import Request
@@ -87,15 +86,50 @@ def _check_resolution(request: Request, span: np.ndarray, dtype: np.dtype) -> No
             check_step(name, step, span, dtype)
 
 
-def first_status(request: Request, tolerances: Tolerances, t0: Array, t1: Array) -> Array:
-    """Repeat the checks for the values that were traced, and return the status to start with."""
-    valid = (tolerances.rtol >= 0) & jnp.all(tolerances.atol >= 0) & (request.max_steps > 0)
-    valid &= (tolerances.rtol > 0) | jnp.all(tolerances.atol > 0)
-    for step in (request.dt, request.dt0, request.dt_max):
-        valid &= step is None or (step > 0) | ((step < 0) & (t1 <= t0))
-    for times in (request.stops, *(event.at for event in request.events)):
-        valid &= times is None or ~jnp.any(jnp.isnan(times))
-    if request.save_times is not None:
-        valid &= jnp.all(within_span(request.save_times, request.t0, request.t1, t0.dtype, jnp))
-    status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value)
+# What each of `_traced_checks` demands. One check for the times of each event follows these.
+_DEMANDS = (
+    "rtol must not be negative or NaN",
+    "atol must not be negative or NaN",
+    "rtol and atol must not both be zero",
+    "max_steps must be positive",
+    "dt must be a positive step length",
+    "dt0 must be a positive step length",
+    "dt_max must be a positive step length",
+    "saveat must hold only times within the span",
+    "stops must not hold NaN",
+)
+
+
+def _traced_checks(request: Request, t0: Array, t1: Array) -> list[Array | bool]:
+    """Repeat the checks for the values that may have been traced, and return which hold."""
+    rtol, *atols = (jnp.asarray(x, t0.dtype) for x in jax.tree.leaves((request.rtol, request.atol)))
+    atol = jnp.concatenate([x.ravel() for x in atols]) if atols else rtol
+    steps, saves = (request.dt, request.dt0, request.dt_max), request.save_times
+    landings = request.stops, *(event.at for event in request.events)
+    return [
+        rtol >= 0,
+        jnp.all(atol >= 0),
+        (rtol > 0) | jnp.all(atol > 0),
+        jnp.asarray(request.max_steps > 0),
+        *(step is None or jnp.asarray((step > 0) | ((step < 0) & (t1 <= t0))) for step in steps),
+        saves is None or jnp.all(within_span(saves, request.t0, request.t1, t0.dtype, jnp)),
+        *(times is None or ~jnp.any(jnp.isnan(times)) for times in landings),
+    ]
+
+
+def first_invalid(request: Request, t0: Array, t1: Array) -> Array:
+    """Return the number of the first check that fails, or -1 if none does."""
+    found = jnp.int32(-1)
+    for number, holds in reversed(list(enumerate(_traced_checks(request, t0, t1)))):
+        found = found if holds is True else jnp.where(holds, found, number)
+    return found
+
+
+def demand_of(check: int) -> str:
+    event = check - len(_DEMANDS)
+    return _DEMANDS[check] if event < 0 else f"the times `at` of event {event} must not hold NaN"
+
+
+def first_status(request: Request, t0: Array, t1: Array) -> Array:
+    status = jnp.where(first_invalid(request, t0, t1) < 0, RUNNING, Status.INVALID_INPUT.value)
     return jnp.where(jnp.isfinite(t1 - t0), status, Status.NON_FINITE.value).astype(jnp.int32)

@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._loop.saving import FlatSolution
+from ..._system.status import Status
 from ..._system.system import System
 from ..._tracing.layout import Layout
+from ..inputs.checks import first_invalid
 from ..inputs.request import Request
 from ..inputs.span import Span
+from .components import NOT_SOUGHT
 from .dense import Dense
 from .messages import Setting
 from .method_numbers import number_of
@@ -59,6 +62,7 @@ def assemble(
         ts, ys = map(_prepend, (system.t0, start), trajectory.logs.steps)
         errors = _prepend(jnp.zeros_like(system.y0), flat.errors)
     events = zip(trajectory.logs.events, flat.event_counts, strict=True)
+    is_invalid = flat.status == Status.INVALID_INPUT.value
     return Solution(
         t=trajectory.t,
         y=layout.restore(trajectory.y),
@@ -72,6 +76,7 @@ def assemble(
         last_y=layout.restore(trajectory.last_y),
         _dense=Dense.of(system, flat, layout),
         _setting=_setting(request, span, system, flat),
+        _fault=jnp.where(is_invalid, first_invalid(request, span.t0, span.end), NOT_SOUGHT),
         _method=jnp.int32(number_of(request.method)),
     )
 

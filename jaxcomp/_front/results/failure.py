@@ -10,7 +10,7 @@ from jax import lax
 from ..._backends.calls.modes import wants_alarms, without_debug_modes
 from ..._system.status import Status
 from ..._tracing.jaxprs import is_traced
-from .messages import describe
+from .messages import Report, describe
 from .solution import Solution
 
 
@@ -53,11 +53,11 @@ def raise_on_failure(solution: Solution) -> Solution:
 @jax.jit
 def _checked_when_run(solution: Solution) -> Solution:
     """Return the solution behind a compiled check, which calls the host only after a failure."""
-    status, t, all_good = solution.status, lax.stop_gradient(solution.t), jnp.all(solution.success)
+    report, all_good = lax.stop_gradient(solution._report()), jnp.all(solution.success)
 
     def call_host() -> jax.Array:
-        blank, setting = jax.ShapeDtypeStruct(status.shape, bool), solution._setting
-        ok = jax.pure_callback(_check, blank, status, t, setting, vmap_method="broadcast_all")
+        blank = jax.ShapeDtypeStruct(report.status.shape, bool)
+        ok = jax.pure_callback(_check, blank, report, vmap_method="broadcast_all")
         return jnp.all(ok) | all_good  # under shard_map, this gives both branches one type
 
     passed = lax.cond(all_good, lambda: all_good, call_host)
@@ -65,8 +65,7 @@ def _checked_when_run(solution: Solution) -> Solution:
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
-def _check(status: np.ndarray, t: np.ndarray, setting: np.ndarray) -> np.ndarray:
-    status, t, setting = map(np.asarray, (status, t, setting))
-    if (status > Status.EVENT).any():
-        raise SolveError(describe(status, t, setting))
-    return np.ones(status.shape, bool)
+def _check(report: Report) -> np.ndarray:
+    if (np.asarray(report.status) > Status.EVENT).any():
+        raise SolveError(describe(report))
+    return np.ones(report.status.shape, bool)

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._system.status import Status
+from ..._types import AnyArray, Y
+from ..inputs.checks import demand_of
+from .components import NOT_FOUND, NOT_SOUGHT, elements, named
 
 FLOAT64_ADVICE = (
     'For float64 precision, call jax.config.update("jax_enable_x64", True) and pass float64 y0.'
@@ -17,6 +22,14 @@ _IF_STIFF = (
     "jc.compose(jc.RadauIIA(3))."
 )
 _HELPED_BY_FLOAT64 = (Status.STEP_UNDERFLOW, Status.TOLERANCE_TOO_SMALL)
+# The ways to fail at a point that no step can pass.
+SINGULAR = (Status.STEP_UNDERFLOW, Status.NON_FINITE, Status.NEWTON_DIVERGED)
+_SMALLER_ATOL = "give it a much smaller atol, such as a millionth of the present one."
+_SLIPPED = (
+    "it has turned negative, though the field does not seem to take it below zero. An error as "
+    f"large as atol can, so {_SMALLER_ATOL}"
+)
+_ALONE = "To learn which component is at fault, solve this alone and outside jit."
 
 
 class Setting(enum.IntFlag):
@@ -34,6 +47,20 @@ class Setting(enum.IntFlag):
     OUT_OF_TIME = enum.auto()  # and none did before t neared the largest float
     NEVER_ENDING = enum.auto()  # t1 is infinite, with no terminal event
     SPAN_NOT_FINITE = enum.auto()
+    SLIPPED_BELOW_ZERO = enum.auto()  # the component at fault has, by an error; see `diagnosis.py`
+
+
+ABOUT_THE_SPAN = Setting.OUT_OF_TIME | Setting.NEVER_ENDING | Setting.SPAN_NOT_FINITE
+
+
+class Report(NamedTuple):
+    """The parts of a `Solution` that its message is made from."""
+
+    status: AnyArray
+    t: AnyArray
+    last_y: Y
+    setting: AnyArray
+    fault: AnyArray
 
 
 def _max_steps(setting: Setting, dtype: np.dtype) -> str:
@@ -127,13 +154,6 @@ def _too_many_events(setting: Setting, dtype: np.dtype) -> str:
     return "an event fired more often than it can record. Raise its `keep`."
 
 
-def _invalid_input(setting: Setting, dtype: np.dtype) -> str:
-    return (
-        "a traced input is invalid. Tolerances must not be negative or both zero, step lengths and "
-        "max_steps must be positive, times must not be NaN, and save times must lie in the span."
-    )
-
-
 _CAUSES: dict[Status, Callable[[Setting, np.dtype], str]] = {
     Status.MAX_STEPS: _max_steps,
     Status.STEP_UNDERFLOW: _step_underflow,
@@ -142,7 +162,6 @@ _CAUSES: dict[Status, Callable[[Setting, np.dtype], str]] = {
     Status.TOLERANCE_TOO_SMALL: _tolerance_too_small,
     Status.CHATTERING: _chattering,
     Status.TOO_MANY_EVENTS: _too_many_events,
-    Status.INVALID_INPUT: _invalid_input,
 }
 _NEVER_FIRED = (
     "t1 is infinite, and no terminal event fired. Check that the solution reaches a root of g, in "
@@ -161,22 +180,56 @@ def _cause(status: Status, setting: Setting, dtype: np.dtype) -> str:
     return " ".join(sentences)
 
 
-def _describe_one(code: np.ndarray, t: np.ndarray, setting: np.ndarray) -> str:
-    status, time = Status(int(code)), f"t = {float(t):.{np.finfo(t.dtype).precision // 3 + 5}g}"
+def _failure(report: Report) -> str:
+    """Return what follows the status in the message of one failed solve."""
+    status, setting = Status(int(report.status)), Setting(int(report.setting))
+    y, fault, dtype = report.last_y, int(report.fault), report.t.dtype
+    if status == Status.INVALID_INPUT:
+        return f": {demand_of(fault)}."
+    cause = _SLIPPED if Setting.SLIPPED_BELOW_ZERO in setting else _cause(status, setting, dtype)
+    if fault == NOT_FOUND or setting & ABOUT_THE_SPAN:
+        return f": {cause}"
+    if fault == NOT_SOUGHT:
+        return _judged_by_state(y, status, setting, cause)
+    if status == Status.MAX_STEPS:
+        return f", with steps limited by {named(y, fault)}: {cause}"
+    return f", with {named(y, fault)} at fault: {cause}"
+
+
+def _judged_by_state(y: Y, status: Status, setting: Setting, cause: str) -> str:
+    """Say what the last state shows, where the field was not at hand to be tried."""
+    values = elements(y)
+    if not np.isfinite(values).all():
+        return f", with {named(y, int(np.argmin(np.isfinite(values))))} at fault: {cause}"
+    if status not in (*SINGULAR, Status.MAX_STEPS) or Setting.FIXED_STEP in setting:
+        return f": {cause}"
+    hint = f" {_ALONE}" if len(values) > 1 else ""
+    if status in (Status.MAX_STEPS, Status.NON_FINITE) or not len(values):
+        return f": {cause}{hint}"
+    largest = int(np.argmax(np.abs(values)))
+    if values[largest].real < 0 and not values[largest].imag:
+        cause = f"if that should not be negative, {_SMALLER_ATOL} Otherwise, {cause}"
+    return f", where the largest component is {named(y, largest)}: {cause}{hint}"
+
+
+def _describe_one(report: Report) -> str:
+    status, t = Status(int(report.status)), report.t
+    time = f"t = {float(t):.{np.finfo(t.dtype).precision // 3 + 5}g}"
     if status == Status.SUCCESS:
         return f"Reached {time}."
     if status == Status.EVENT:
         return f"Stopped by an event at {time}."
-    return f"Failed at {time} ({status.name}): {_cause(status, Setting(int(setting)), t.dtype)}"
+    return f"Failed at {time} ({status.name}){_failure(report)}"
 
 
-def describe(codes: np.ndarray, ts: np.ndarray, settings: np.ndarray) -> str:
+def describe(report: Report) -> str:
     """Return the message for one solve, or for an ensemble with its first failed member."""
-    if not codes.ndim:
-        return _describe_one(codes, ts, settings)
+    codes = np.asarray(report.status)
     failed = np.flatnonzero(codes > Status.EVENT)
-    if not failed.size:
+    if codes.ndim and not failed.size:
         return f"All {codes.size} members succeeded."
-    first = failed[0]
-    details = _describe_one(codes.flat[first], ts.flat[first], settings.flat[first])
-    return f"{failed.size} of {codes.size} members failed. Member {first}: {details}"
+    first = np.unravel_index(failed[0], codes.shape) if codes.ndim else ()
+    details = _describe_one(jax.tree.map(lambda x: np.asarray(x)[first], report))
+    if not codes.ndim:
+        return details
+    return f"{failed.size} of {codes.size} members failed. Member {failed[0]}: {details}"

@@ -18,7 +18,7 @@ from ..._types import PyTree, TimesLike, Y
 from ..inputs.arrays import as_real, known
 from ..inputs.resolution import within_span
 from .dense import Dense, evaluate_dense
-from .messages import describe
+from .messages import Report, describe
 from .method_numbers import method_numbered
 
 
@@ -57,6 +57,7 @@ class Solution(eqx.Module):
     last_y: Y
     _dense: Dense | None
     _setting: Array  # an array, so that solutions by different options have one structure
+    _fault: Array  # the number of the invalid input, or of the component at fault
     _method: Array
     global_error: Y = None
     global_errors: PyTree = None
@@ -69,7 +70,10 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """A report of how the solve ended, with advice on a failure. Not available under `jit`."""
-        return describe(np.asarray(self.status), np.asarray(self.t), np.asarray(self._setting))
+        return describe(self._report())
+
+    def _report(self) -> Report:
+        return Report(self.status, self.t, self.last_y, self._setting, self._fault)
 
     @property
     def method(self) -> Method | None:
