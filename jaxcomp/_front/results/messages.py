@@ -29,7 +29,7 @@ _SLIPPED = (
     "it has turned negative, though the field does not seem to take it below zero. An error as "
     f"large as atol can, so {_SMALLER_ATOL}"
 )
-_ALONE = "To learn which component is at fault, solve this alone and outside jit."
+_ALONE = "Solved alone, outside jit and with no callbacks, it would name the component at fault."
 
 
 class Setting(enum.IntFlag):
