@@ -80,6 +80,8 @@ class Adaptive(Controller):
         low, high = (bound * state.rejected for bound in _NEAR)
         is_near = (jnp.clip(_SAFETY * ratio, 1, _MAX_FACTOR) * length > low) & (length < high)
         short_of_it = jnp.minimum(factor, _SAFETY * state.rejected / length)
+        # After an error of next to nothing, any other would look like a steep rise, for ever.
+        log_ratio = jnp.minimum(log_ratio, math.log(_MAX_FACTOR))
         damped = _damped(factor, log_ratio, state.log_ratio, trend)
         factor = jnp.where(accepted & is_near, jnp.where(length > low, damped, short_of_it), factor)
         factor = jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR)

@@ -48,7 +48,9 @@ class Dense:
         native = jnp.swapaxes(_native(matrix), 1, 3)
         triangles, swaps, permutation = lax.linalg.lu(native)
         before, after = (jnp.diagonal(x, axis1=2, axis2=3) for x in (native, triangles))
-        stays, keeps_sign = (x == np.arange(size, dtype=x.dtype) for x in (permutation, swaps))
+        stays, keeps_sign = (
+            x == lax.broadcasted_iota(x.dtype, x.shape, 2) for x in (permutation, swaps)
+        )
         pivots = Pivots(jnp.where(stays, after, before), jnp.where(keeps_sign, after, -after))
         permutation, pivots = jax.tree.map(lambda x: jnp.swapaxes(x, 1, 2), (permutation, pivots))
         return LU(jnp.swapaxes(triangles, 1, 3), permutation, Pivots(*map(_from_native, pivots)))

@@ -9,18 +9,21 @@ look at the field instead. A mode that is absent has no error, and so costs noth
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._control.controller import Proposal
+from .._control.generic import generic
 from .._linalg.jacobian import Stability
 from .._plan.plan import Plan
 from .._system.system import System
 from .._tracing.continuation.pair import lift
 from .._tracing.lanes import largest, where_needed
 from .._types import FlatState, Mask, Time
-from .seeds import atol_for, is_small, positive, undriven
+from .seeds import atol_for, is_small, positive, precision_of_seeds, undriven
 from .state import Growth, Past, State
 
 _BRIEF = 0.05  # e-folds; a step with no more is safe, so this guard cannot halt a solve
@@ -28,7 +31,10 @@ _ROUND_OFF = 100  # spacings of y, within which motion means nothing
 _DOUBTFUL = 10  # in errors that a seed is allowed in one step
 _OFF_AXIS = 0.6  # the slope beyond which a complex pivot has no clear sign
 _VISIBLE = 100  # tolerances
+_MOVED, _TURNED = 1, 2  # visibly; and in such a move, from one sign to the other
 _OFFSET = 10  # a component that moves so much less than its rate would make it is not a seed
+_TRIAL = 1000  # steps, within which a seed in y0 must grow if it shortens them
+_SAMPLES = 24  # of round-off
 _LAST = 0.02  # of a long last step, which is left for another
 _DRIVEN = 0.1  # the share of its slope that a seed may owe to other components
 
@@ -36,8 +42,8 @@ _DRIVEN = 0.1  # the share of its slope that a seed may owe to other components
 def start(plan: Plan, y: FlatState) -> Growth | None:
     if not plan.stepping.watches_growth:
         return None
-    zero, no = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
-    past = Past(zero, zero, no, no) if plan.method.is_implicit else None
+    zero = jnp.zeros_like(y)
+    past = Past(zero, zero, zero) if plan.method.is_implicit else None
     return Growth(zero + plan.adaptive.tolerances.atol, past)
 
 
@@ -57,7 +63,7 @@ def error(plan: Plan, growth: Growth | None, proposal: Proposal) -> Array | None
         return None
     step = lax.stop_gradient(proposal._replace(memory=None))
     assert step.error is not None
-    allowed = positive(_accuracy(plan, step.y) * jnp.abs(step.y_next - step.y) + _round_off(step.y))
+    allowed = positive(_accuracy(plan) * jnp.abs(step.y_next - step.y) + _round_off(step.y))
     is_long = _rates(growth.past, step) * jnp.abs(step.t_end - step.t) > _BRIEF
     found = largest(jnp.where(is_long, step.error / allowed, 0))
     return jnp.where(_is_reversed(step), jnp.inf, found)
@@ -70,23 +76,64 @@ def update(
     if (growth := state.growth) is None:
         return None, None
     system, step = lax.stop_gradient((system, proposal._replace(memory=None)))
-    tolerances, suspects = plan.adaptive.tolerances, []
+    rates, is_doubtful = jnp.zeros_like(step.y), jnp.zeros(step.y.shape, bool)
+    if growth.past is not None and step.stability is not None:
+        past, rates, is_doubtful = _after_implicit_step(plan, growth.past, step, accepted)
+        growth = growth._replace(past=past)
     if state.is_stiff is not None:
-        suspects.append(_explicit_seeds(system, plan, state, step, accepted & ~state.is_stiff))
-    if step.stability is not None:
-        growth, found = _after_implicit_step(plan, growth, step, accepted)
-        suspects.append(found)
-    # Round-off may grow too, and no `atol` can follow that. So leave what cannot come to matter.
-    rates, needed = functools.reduce(jnp.maximum, suspects), atol_for(step.y, tolerances)
+        found = _explicit_seeds(system, plan, state, step, accepted & ~state.is_stiff)
+        rates, is_doubtful = jnp.maximum(rates, found), is_doubtful | (found > 0)
+    tolerances = plan.adaptive.tolerances
+    is_new = (rates > 0) & (2 * atol_for(step.y, tolerances) < growth.atol)
+    needs = functools.partial(_needed_atol, system, plan, state, step, rates, is_doubtful)
+    atol = jnp.minimum(growth.atol, where_needed(is_new, needs, growth.atol))
+    # A seed that was followed all along gets its `atol` too, for the run of a derivative.
+    is_lost = jnp.any(is_doubtful & (2 * atol < tolerances.atol), axis=0)
+    if plan.fallback_atol is None:
+        return growth._replace(atol=atol), is_lost
+    gives_up = accepted & (state.num_steps == _TRIAL) & _is_barren(plan, step)
+    atol = jnp.where(gives_up, jnp.maximum(atol, plan.fallback_atol), atol)
+    return growth._replace(atol=atol), is_lost | gives_up
+
+
+def _is_barren(plan: Plan, step: Proposal) -> Mask:
+    """Tell whether a seed in y0 limits the steps without having grown, as a fast vibration does."""
+    assert step.error is not None and plan.fallback_atol is not None
+    tolerances = plan.adaptive.tolerances
+    limits = _VISIBLE * step.error > tolerances.scale(step.y)
+    has_grown = atol_for(step.y, tolerances) > 3 * tolerances.atol
+    return jnp.any((plan.fallback_atol > 0) & limits & ~has_grown, axis=0)
+
+
+def _needed_atol(
+    system: System, plan: Plan, state: State, step: Proposal, rates: FlatState, is_doubtful: Array
+) -> FlatState:
+    """Return the `atol` that would follow each seed, or infinity if it cannot come to matter."""
+    tolerances, y, field = plan.adaptive.tolerances, step.y, _field(system, plan, state, step)
     folds = 2 * rates * system.time_scale(step.t, step.t_end - step.t)
-    is_lost = (folds > 0) & (needed < tolerances.atol / 2)
+    matters = folds > jnp.log(tolerances.atol) - jnp.log(jnp.abs(y))
+    # The size of a lost seed is only an upper bound, so go as far down as it has digits.
+    needed = jnp.where(is_doubtful, _round_off(y), atol_for(y, tolerances))
+    # Round-off grows too, where it breaks a symmetry, and no steps could follow that.
+    return jnp.where(matters, positive(jnp.fmax(needed, _noise(field, y) / rates)), jnp.inf)
 
-    def matters() -> Array:
-        return folds > jnp.log(tolerances.atol) - jnp.log(jnp.abs(step.y))
 
-    is_lost = where_needed(is_lost, matters, is_lost)
-    atol = jnp.where(is_lost, jnp.minimum(growth.atol, needed), growth.atol)
-    return growth._replace(atol=atol), jnp.any(is_lost, axis=0)
+def _noise(field: Callable[[FlatState], FlatState], y: FlatState) -> FlatState:
+    """Return a bound on the round-off in the field. Two samples of it are often equal."""
+
+    def widen(k: Array, bounds: Array) -> Array:
+        slope = field(y + generic(y, k) * _round_off(y))
+        return jnp.maximum(bounds, np.array([1, -1], y.dtype)[:, None, None] * slope)
+
+    nothing = jnp.full((2, *y.shape), -jnp.inf, y.dtype)
+    highest, negated = lax.fori_loop(0, _SAMPLES, widen, nothing)
+    return 10 * (highest + negated)
+
+
+def _field(
+    system: System, plan: Plan, state: State, step: Proposal
+) -> Callable[[FlatState], FlatState]:
+    return functools.partial(plan.field(system, state.events.held_modes), step.t_end)
 
 
 def _explicit_seeds(
@@ -97,23 +144,23 @@ def _explicit_seeds(
     grows = lanes & has_grown & is_small(step.y, plan.adaptive.tolerances)
 
     def rates() -> FlatState:
-        field = functools.partial(plan.field(system, state.events.held_modes), step.t_end)
+        field = _field(system, plan, state, step)
         slope = field(step.y_next)
 
-        def is_driven(part: Array) -> Array:
-            return ~(jnp.abs(field(jnp.where(part, 0, step.y_next))) <= _DRIVEN * jnp.abs(slope))
+        def source(part: Array) -> FlatState:
+            return jnp.abs(field(jnp.where(part, 0, step.y_next)))
 
-        return jnp.where(undriven(grows, is_driven), system.direction * slope / step.y_next, 0)
+        is_seed = undriven(grows, source, _DRIVEN * jnp.abs(slope)) < jnp.inf
+        return jnp.where(is_seed, system.direction * slope / step.y_next, 0)
 
     return where_needed(grows, rates, jnp.zeros_like(step.y))
 
 
 def _after_implicit_step(
-    plan: Plan, growth: Growth, step: Proposal, accepted: Mask
-) -> tuple[Growth, FlatState]:
-    """Return what is known now, and the rates of the components that grow but are inaccurate."""
-    past = growth.past
-    assert past is not None and step.error is not None
+    plan: Plan, past: Past, step: Proposal, accepted: Mask
+) -> tuple[Past, FlatState, Array]:
+    """Return what is known now, the rates of the seeds, and which of those are inaccurate."""
+    assert step.error is not None
     tolerances, y, y_next = plan.adaptive.tolerances, jnp.abs(step.y), jnp.abs(step.y_next)
     rates, size = _rates(past, step), positive(jnp.maximum(y, y_next))
     folds = rates * jnp.abs(step.t_end - step.t)
@@ -121,21 +168,19 @@ def _after_implicit_step(
     doubt = past.doubt * jnp.minimum(1, y * (1 + folds * (1 + folds)) / size)
     doubt = jnp.where(accepted, jnp.maximum(doubt, step.error / size), past.doubt)
     grows = accepted & (folds > _BRIEF) & (y != 0)
-    # A run for derivatives does not watch, and so needs an `atol` for all that was followed.
-    atol = jnp.where(grows & is_small(y, tolerances), atol_for(y, tolerances), jnp.inf)
     kept = jnp.where(accepted, rates, jnp.maximum(rates, past.rates))
-    is_doubtful = grows & (doubt > _DOUBTFUL * _accuracy(plan, y))
-    past = Past(kept, doubt, *_moves(past, step, accepted, tolerances.scale(size)))
-    return Growth(jnp.minimum(growth.atol, atol), past), jnp.where(is_doubtful, rates, 0)
+    is_doubtful = grows & (doubt > _DOUBTFUL * _accuracy(plan))
+    past = Past(kept, doubt, _moves(past, step, accepted, tolerances.scale(size)))
+    return past, jnp.where(is_doubtful | (grows & is_small(y, tolerances)), rates, 0), is_doubtful
 
 
-def _moves(past: Past, step: Proposal, accepted: Mask, scale: FlatState) -> tuple[Array, Array]:
-    """Return `has_moved` and `has_turned`. A mode that is sure to grow has no past."""
+def _moves(past: Past, step: Proposal, accepted: Mask, scale: FlatState) -> FlatState:
+    """Return the most that each component has done. A mode that is sure to grow has no past."""
     moves = accepted & (jnp.abs(step.y_next - step.y) > _VISIBLE * scale)
     is_clear = jnp.minimum(jnp.abs(step.y), jnp.abs(step.y_next)) > _VISIBLE * scale
     turns = moves & is_clear & ((step.y < 0) != (step.y_next < 0))
-    keeps = ~_is_reversed(step)
-    return keeps & (past.has_moved | moves), keeps & (past.has_turned | turns)
+    done = jnp.maximum(past.moves, jnp.where(turns, _TURNED, jnp.where(moves, _MOVED, 0)))
+    return jnp.where(_is_reversed(step), 0, done)
 
 
 def _rates(past: Past, step: Proposal) -> FlatState:
@@ -150,7 +195,7 @@ def _rates(past: Past, step: Proposal) -> FlatState:
     # A damped oscillation speeds up in each cycle too, about zero or about some other value.
     folds = jnp.minimum(jnp.minimum(rates, of_motion) * jnp.abs(step.t_end - step.t), 1)
     is_offset = _OFFSET * jnp.abs(step.y_next - step.y) < folds * jnp.abs(step.y)
-    return jnp.where(past.has_turned | (past.has_moved & is_offset), 0, rates)
+    return jnp.where(past.moves >= jnp.where(is_offset, _MOVED, _TURNED), 0, rates)
 
 
 def _is_reversed(step: Proposal) -> Mask:
@@ -173,10 +218,10 @@ def _stability(step: Proposal) -> Stability:
     return step.stability
 
 
-def _accuracy(plan: Plan, y: FlatState) -> Array:
+def _accuracy(plan: Plan) -> Array:
     """Return the error that a seed may have in a step, as a share of its motion.
 
     With two thirds of the digits, growth that `rtol` follows already gets no shorter steps.
     """
-    precision = plan.adaptive.tolerances.precision(y)
-    return jnp.exp(jnp.log(precision.astype(jnp.float32)) * (2 / 3)).astype(y.dtype)
+    precision = precision_of_seeds(plan.adaptive.tolerances)
+    return jnp.exp(jnp.log(precision.astype(jnp.float32)) * (2 / 3)).astype(precision.dtype)

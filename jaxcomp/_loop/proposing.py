@@ -12,8 +12,9 @@ from .._methods.method import Start, Step
 from .._plan.plan import Interpolation, Plan, Steering
 from .._system.status import RUNNING
 from .._system.system import Parameters, System
+from .._tracing.rewrites.switches import has_roots_of_state
 from .._types import FlatState, Mask, Time
-from . import cusps, growth, pulses, tangents
+from . import cusps, growth, kinks, pulses, tangents
 from .interpolating import interpolant_where
 from .probe import Probe
 from .state import State
@@ -30,6 +31,8 @@ def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe 
         (step, interpolant), tangent = _probed_step(system, plan, state, t_end, probe)
     diverged = jnp.asarray(step.diverged)
     usable = jnp.all(jnp.isfinite(step.y), axis=0) & ~diverged
+    if plan.derivative_order > 1 and probe is not None and has_roots_of_state(system.field.program):
+        usable &= ~cusps.runs_out(plan, state.t, state.y, t_end, step.y)
     error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
     proposal = Proposal(state.t, t_end, state.y, step.y, error, usable, diverged, step.memory)
     proposal = proposal._replace(
@@ -54,9 +57,10 @@ def step_to(system: System, plan: Plan, state: State, t_end: Time) -> Step:
     scale = lax.stop_gradient(plan.control.scale(state.y))
     method = plan.method_for(system, state.is_stiff)
     step = method.step(field, Start(state.t, state.y, state.memory, scale), t_end - state.t)
-    if not plan.passes_cusps:
-        return step
-    return cusps.with_shifted_tangent(plan, field, state.t, state.y, t_end, step)
+    ends = state.t, state.y, t_end
+    if plan.derivative_order > 1 and state.approach is not None:
+        return step._replace(y=kinks.with_second_order(system, plan, field, *ends, step.y))
+    return cusps.with_shifted_tangent(plan, field, *ends, step) if plan.passes_cusps else step
 
 
 def _checked_step(system: System, plan: Plan, state: State, t_end: Time) -> _Checked:

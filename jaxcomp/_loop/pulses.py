@@ -18,7 +18,7 @@ from .._types import FlatState, Time
 from .state import Approach, State
 
 _CAUTION = 3  # the bend is known only from the ends of this step and of those before
-_NEGLIGIBLE = 10  # tolerances of the distance
+_NEGLIGIBLE = 5  # tolerances of the distance
 
 
 def start(system: System, plan: Plan, t: Time) -> Approach | None:
@@ -33,10 +33,11 @@ def approach(
     if (before := state.approach) is None:
         return None
     system, t, y, t_end, y_next = lax.stop_gradient((system, state.t, state.y, t_end, y_next))
-    beside = y_next + generic(y, 0) * plan.adaptive.tolerances.scale(y_next)
-    points = jnp.stack([t, t_end, t_end]), jnp.stack([y, y_next, beside])
+    # On one side of the solution a distance may be constant, if it comes from another kink.
+    offset = generic(y, 0) * plan.adaptive.tolerances.scale(y_next)
+    states = jnp.stack([y, y_next, y_next + offset, y_next - offset])
     field = plan.field(system, state.events.held_modes)
-    (first, last, nearby), sides = distances_to_kinks(field, *points)
+    (first, last, *nearby), sides = distances_to_kinks(field, jnp.stack([t, *[t_end] * 3]), states)
     stays, length = sides[0] == sides[1], jnp.abs(t_end - t)
     sign = jnp.where(stays, 1, -1)
     speed = (sign * last - first) / length
@@ -44,8 +45,10 @@ def approach(
     bend = magnitude_if_finite(bend)
     # With more bend than this, a parabola dips to zero, or turns in a step that crosses the kink.
     room = first + last + jnp.where(stays, 2 * jnp.sqrt(jnp.abs(first * last)), 0)
-    room += _NEGLIGIBLE * jnp.abs(nearby - last)
+    room += _NEGLIGIBLE * sum(jnp.abs(x - last) for x in nearby)
     error = magnitude_if_finite(_CAUTION * jnp.maximum(bend, before.bend) * length * length / room)
+    # A distance may jump, which no short step would mend.
+    error *= length > jnp.finfo(t.dtype).eps ** 0.5 * system.time_scale(t, length)
     return Approach(sign * speed, bend, length, _of_order(largest(error.max(axis=0)), plan))
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control.generic import beside
+from .._control.generic import generic
 from .._control.tolerances import Tolerances
 from .._plan.plan import Plan
 from .._system.status import LOST_SEED
@@ -21,7 +21,9 @@ from . import interrupt
 from .saving import FlatSolution, blank_solution
 
 _LATER = 0.382  # a share of the span with nothing special about it
-_ROUNDS = 4  # a tail loses one component in each, and is given up after so many
+_EARLY = 1e-2  # of the span, in which a faint source makes its seed
+_VISIBLE = 1e5  # times `atol`; the size that a driven component is taken to reach
+_ROUNDS = 6  # a tail loses one component in each, and is given up after so many
 _SMALL, _SPARE = 300, 100  # times `atol`; and the least factor by which lowering it is worthwhile
 
 _Attempt = tuple[FlatState, Array, FlatSolution]  # its atol, the steps of earlier ones, its result
@@ -33,6 +35,8 @@ def following_seeds(
     """Run the loop with an `atol` that suits y0, and again for as long as it loses a seed."""
     if not plan.is_adaptive or system.ending is not None:
         return run(plan)
+    if not (plan.stepping.watches_growth or system.field.is_scalar):
+        return run(plan)  # one more copy of a large field would lengthen every wait
     atol = _for_seeds_in_y0(lax.stop_gradient(system), plan)
     if not plan.stepping.watches_growth:
         return run(plan.with_atol(atol))
@@ -44,9 +48,11 @@ def following_seeds(
         used, wasted, last = attempt
         assert last.atol is not None
         is_lost = last.status == LOST_SEED
-        used = jnp.where(is_lost, _lowered(last.atol, used, atol), used)
+        used = jnp.where(is_lost, last.atol, used)
+        given = plan.adaptive.tolerances.atol
+        fallback = jnp.where((used == atol) & (atol < given), given, 0)
         wasted += jnp.where(is_lost, last.num_steps + last.num_rejected, 0)
-        return used, wasted, run(plan.with_atol(used))
+        return used, wasted, run(plan.with_atol(used).replace(fallback_atol=fallback))
 
     zero, blank = jnp.zeros_like(system.status), blank_solution(system, plan)
     start = atol, zero, blank._replace(status=zero + LOST_SEED, atol=atol)
@@ -55,43 +61,47 @@ def following_seeds(
 
 
 def _for_seeds_in_y0(system: System, plan: Plan) -> FlatState:
-    """Lower `atol` for the components that start below it, and that nothing else drives.
+    """Lower `atol` for the components that start below it, and that nothing drives above it.
 
-    Those are seeds for any method. Round-off in y0 and the tail of a profile are driven.
+    Round-off in y0 and the tail of a profile are driven. A faint source may be round-off too, so it
+    counts only in a solve that can fall back on the given `atol`.
     """
-    y, tolerances = system.y0, plan.adaptive.tolerances
-    precision, atol = tolerances.precision(y), jnp.broadcast_to(tolerances.atol, y.shape)
+    y, tolerances, watches = system.y0, plan.adaptive.tolerances, plan.stepping.watches_growth
+    span = jnp.where(jnp.isfinite(system.t1), system.t1 - system.t0, system.direction)
 
-    def is_driven(group: Array) -> Array:
-        rest = jnp.where(group, 0, beside(y, jnp.abs(y), precision))
-        t = system.t0 + _LATER * jnp.where(jnp.isfinite(system.t1), system.t1 - system.t0, 0)
-        return plan.field(system)(t, rest) != 0
+    def gain(part: Array) -> FlatState:
+        visible = y + generic(y, 1) ** 2 * (_VISIBLE * tolerances.atol + 1e-3 * y)
+        slope = plan.field(system)(system.t0 + _LATER * span, jnp.where(part, 0, visible))
+        return jnp.abs(span * slope)
 
-    return jnp.where(undriven(is_small(y, tolerances), is_driven), atol_for(y, tolerances), atol)
+    # A component at zero may belong to a seed, as the exposed do to the infected.
+    is_faint = is_small(y, tolerances)
+    group = is_faint | ((y == 0) & (watches or jnp.any(is_faint, axis=0)))
+    gains = undriven(group, gain, tolerances.atol * (_SMALL if watches else 0))
+    size = jnp.where(y == 0, _EARLY * gains, y)
+    is_seed = (gains < jnp.inf) & is_small(size, tolerances)
+    return jnp.where(is_seed, atol_for(size, tolerances), tolerances.atol)
 
 
-def undriven(group: Array, is_driven: Callable[[Array], Array]) -> Array:
-    """Return the largest part of a group of components that nothing outside that part drives.
+def undriven(group: Array, drive: Callable[[Array], FlatState], most: FlatState) -> FlatState:
+    """Find the largest part of a group that is driven by at `most` so much.
 
-    `is_driven` tells which components have a slope while those of a part are zero.
+    `drive` measures the slope of each component while those of a part are zero. The result is that
+    measure, and infinite outside the part.
     """
 
-    def without_driven(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        part, _, rounds = carry
-        leaves = part & is_driven(part)
-        return part & ~leaves, jnp.any(leaves, axis=0), rounds + 1
+    def without_driven(carry: tuple[Array, FlatState]) -> tuple[Array, FlatState]:
+        rounds, part = carry[0] + 1, carry[1] < jnp.inf
+        found = drive(part)
+        leaves = part & ~(found <= most)
+        leaves |= jnp.any(leaves, axis=0) & (rounds == _ROUNDS)
+        return rounds, jnp.where(part & ~leaves, found, jnp.inf)
 
-    def is_open(carry: tuple[Array, Array, Array]) -> Array:
-        return jnp.any(carry[0] & carry[1]) & (carry[2] < _ROUNDS)
+    def is_open(carry: tuple[Array, FlatState]) -> Array:
+        return (carry[0] < _ROUNDS) & jnp.any(carry[1] < jnp.inf)
 
-    start = group, jnp.ones(group.shape[1:], bool), jnp.int32(0)
-    part, is_shrinking, _ = lax.while_loop(is_open, without_driven, start)
-    return part & ~is_shrinking
-
-
-def _lowered(needed: FlatState, used: FlatState, first: FlatState) -> FlatState:
-    """Go twice as many decades down, since the size of a lost seed is only an upper bound."""
-    return jnp.where(needed < used, positive(needed * (needed / first)), used)
+    start = jnp.where(group, jnp.zeros_like(most), jnp.inf)
+    return lax.while_loop(is_open, without_driven, (jnp.int32(0), start))[1]
 
 
 def is_small(y: FlatState, tolerances: Tolerances) -> Array:
@@ -101,7 +111,13 @@ def is_small(y: FlatState, tolerances: Tolerances) -> Array:
 
 
 def atol_for(y: FlatState, tolerances: Tolerances) -> FlatState:
-    return positive(tolerances.precision(y) * jnp.abs(y))
+    return positive(precision_of_seeds(tolerances) * jnp.abs(y))
+
+
+def precision_of_seeds(tolerances: Tolerances) -> Array:
+    """Return `rtol` if there is one. Unlike `Tolerances.precision`, this is quick to compile."""
+    eps = jnp.finfo(tolerances.rtol.dtype).eps
+    return jnp.where(tolerances.rtol > 0, jnp.maximum(tolerances.rtol, 100 * eps), eps**0.5)
 
 
 def positive(x: Array) -> Array:

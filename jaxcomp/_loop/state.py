@@ -129,8 +129,7 @@ class Past(NamedTuple):
 
     rates: FlatState  # at which it amplifies itself, or 0
     doubt: FlatState  # the relative error that it has picked up
-    has_moved: Array  # by far more than its tolerance
-    has_turned: Array  # from one sign to the other, in such a move
+    moves: FlatState  # a code for the most that it has done
 
 
 class Growth(NamedTuple):

@@ -56,7 +56,9 @@ def judged(system: System, plan: Plan, state: State, t_end: Time, step: Step) ->
     floor = jnp.maximum(highest, _TRACE * largest(highest)) * typical
     # Nothing else keeps steps fit for a resting component, whose tangent may grow again.
     faded = jnp.maximum(size / peaks.of_tangent, float(jnp.finfo(y.dtype).tiny) ** 0.5)
-    floor *= jnp.where((y == y_next) & (faded < 1), faded, 1)
+    # One that round-off holds in place does not rest, and only longer steps can free it.
+    rests = (y == y_next) & (plan.method.error(lax.stop_gradient(step.estimates)) == 0)
+    floor *= jnp.where(rests & (faded < 1), faded, 1)
     allowed = DERIVATIVE_SLACK * precision * (size + sample + floor)
     error = magnitude_if_finite(plan.method.error(estimates) / allowed)
     if has_infinite_slope_at_zero(system.field.program):

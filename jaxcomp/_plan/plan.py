@@ -103,6 +103,8 @@ class Plan(eqx.Module):
     progress: Callable[[Array], None] | None = eqx.field(static=True)
     overrides: Overrides = eqx.field(static=True)
     tape_length: int = eqx.field(static=True, default=0)  # of the first steps, for the adjoint
+    # The user's `atol` where a seed in y0 has a smaller one on trial, and otherwise 0.
+    fallback_atol: Array | None = None
     # The rest is None until the solve is compiled.
     layout: BlockLayout = eqx.field(static=True, default=None)
     stepping: Stepping = eqx.field(static=True, default=None)

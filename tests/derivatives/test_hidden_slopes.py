@@ -127,3 +127,39 @@ def test_a_kink_counts_however_small_its_weight(method, derivative):
 def test_no_step_passes_over_a_pulse_between_kinks():
     for level in 1 - np.geomspace(1e-4, 0.1, 30):
         assert pulses(1.0, level) == pytest.approx(area_of_pulses(level), abs=1e-6), level
+
+
+def test_a_second_derivative_counts_the_moving_time_of_a_kink():
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(pulses, 1), 1))
+    for level in [0.3, 0.99]:
+        assert curvature(1.0, level) == pytest.approx(4 / np.sqrt(1 - level**2), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_after_running_out_is_right_or_nan():
+    def field(t, y, args):
+        rate = args[0] * jnp.maximum(y[0], 0) ** args[1]
+        return jnp.stack([-rate, rate - y[1]])
+
+    def product(k, power):
+        return jc.solve(field, (0, 3), np.array([1.0, 0]), (k, power)).y[1]
+
+    curvature = jax.jit(jax.hessian(product))
+    for power in [0.1, 0.5, 0.6, 0.7, 0.8]:
+        found = curvature(9.0, power)
+        expected = (product_slope(9.001, power) - product_slope(8.999, power)) / 0.002
+        assert found == pytest.approx(expected, rel=1e-4) or (np.isnan(found) and power < 0.65)
+
+
+@pytest.mark.parametrize("method", [slow(None), jc.Rodas5P()], ids=str)
+def test_a_conversion_ends_at_an_edge_other_than_zero(method):
+    def field(t, y, args):
+        return jnp.stack([args[0] * jnp.maximum(0.9 - y[0], 0) ** args[1], y[0]])
+
+    def area(k, power):
+        return jc.solve(field, (0, 6), np.zeros(2), (k, power), method=method).y[1]
+
+    slope = jax.jit(jax.jacfwd(area))
+    for power in np.linspace(0.05, 0.75, 15):
+        expected = 0.9 ** (2 - power) / (2 - power) / 1.3**2
+        assert slope(1.3, power) == pytest.approx(expected, rel=2e-4), power

@@ -14,16 +14,24 @@ from tests.helpers.fields import decay, oscillator
 CHEAP = {"method": jc.BS3(), "rtol": 1e-6, "atol": 1e-6}
 
 
-def radical(t, y, args):
-    return {"A": -y["A"], "R": y["A"] - 2e10 * y["R"] ** 2}
+def radical(t, y, rate):
+    return {"A": -y["A"], "R": y["A"] - rate * y["R"] ** 2}
+
+
+def test_a_plain_call_follows_a_radical_that_would_slip_below_zero():
+    sol = jc.solve(radical, (0, 1e6), {"A": 1, "R": 0}, 2e10)
+    np.testing.assert_allclose([sol.y["A"], sol.y["R"]], [0, 1 / 2e16], atol=1e-19)
 
 
 def test_a_radical_that_slips_below_zero_is_named_and_the_advice_works():
+    def solve(atol):
+        options = {"method": jc.BS3(), "atol": {"A": 1e-3, "R": atol}}
+        return jc.solve(radical, (0, 100), {"A": 1, "R": 0}, 2e6, **options)
+
     with pytest.raises(jc.SolveError, match=r"y\['R'\] = -.* at fault.*smaller atol") as error:
-        jc.solve(radical, (0, 1e6), {"A": 1, "R": 0}, atol={"A": 1e-8, "R": 1e-8})
+        solve(1e-3)
     assert "millionth" in str(error.value) and "loosen" not in str(error.value)
-    sol = jc.solve(radical, (0, 1e6), {"A": 1, "R": 0}, atol={"A": 1e-8, "R": 1e-14})
-    np.testing.assert_allclose([sol.y["A"], sol.y["R"]], [0, 1 / 2e16], atol=1e-14)
+    assert solve(1e-9).y["R"] == pytest.approx(0, abs=1e-5)
 
 
 def beside_others(slope):

@@ -96,7 +96,7 @@ def test_growth_that_sets_in_during_the_last_step_is_found(method):
 def test_global_error_does_not_vouch_for_a_miss():
     y0, args, ts = np.array([1, 1e-11]), np.array([1e5, 0, 1, 0]), np.array([7.0, 100])
     sol = jc.solve(logistic, (0, 100), y0, args, method=jc.Rodas5P(), saveat=ts, global_error=True)
-    error = sol.ys[0, 1] - logistic_at(7, 1e-11, 0, 1, 0)
+    error = abs(float(sol.ys[0, 1]) - logistic_at(7, 1e-11, 0, 1, 0))
     assert sol.global_errors[0, 1] == pytest.approx(error, rel=0.2, abs=1e-10)
 
 
@@ -155,3 +155,40 @@ def test_an_oscillation_grows_from_below_the_tolerance(centre, offset, share):
     linear = expm(ts[0] * np.array([[1.3, 1], [-1.5, -1]])) @ [offset, 0]
     found = solve_spiral(1.3, centre, offset, ts).ys[0, :2] - np.array([centre, 0])
     np.testing.assert_allclose(found, linear, atol=share * np.linalg.norm(linear))
+
+
+@pytest.mark.parametrize("method", STIFF[:2], ids=str)
+def test_round_off_that_breaks_a_symmetry_does_not_stall_the_solve(method):
+    def field(t, y, args):
+        noise = (y[0] + 0.1) * (y[0] - 0.1) - (y[0] * y[0] - 0.1 * 0.1)
+        return jnp.stack([jnp.cos(t), noise + y[1] * (1 - y[1] ** 2)])
+
+    sol = jc.solve(field, (0, 30), np.array([1.0, 0]), method=method, max_steps=2000)
+    assert sol.y[0] == pytest.approx(1 + np.sin(30), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", STIFF[:2], ids=str)
+def test_round_off_in_a_fast_vibration_is_soon_let_go(method):
+    def field(t, y, args):
+        return jnp.stack([-y[0], y[2], -1e8 * y[1] - y[2]])
+
+    sol = jc.solve(field, (0, 5), np.array([1, np.sin(np.pi), 0]), method=method)
+    assert sol.num_steps + sol.num_rejected < 1500 and sol.y[0] == pytest.approx(np.exp(-5))
+
+
+def awakening(t, y, args, xp=jnp):
+    """Return Van der Pol's oscillator under a load, a seasonal epidemic, and a stiff lag."""
+    x, v, infected, lag = y
+    load, imports = args
+    spread = imports - xp.sin(2 * np.pi * t / 100) * infected * (1 - infected)
+    return xp.stack([v, load - x + 0.6 * (1 - x * x) * v, spread, 1e5 * (x + infected - lag)])
+
+
+@pytest.mark.parametrize("method", STIFF[:3], ids=str)
+def test_a_faint_source_wakes_a_system_at_rest(method):
+    options = {"method": "LSODA", "rtol": 1e-11, "atol": 1e-26}
+    for args in [(1e-10, 0.0), (0.0, 1e-14)]:
+        truth = solve_ivp(awakening, (0, 100), np.zeros(4), args=(args, np), **options).y[:, -1]
+        sol = jc.solve(awakening, (0, 100), np.zeros(4), args, method=method)
+        assert abs(truth).max() > 0.5
+        np.testing.assert_allclose(sol.y, truth, atol=1e-4)

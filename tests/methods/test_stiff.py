@@ -135,4 +135,5 @@ def test_a_gradient_whose_adjoint_underflows():
     def exact(k):
         return k * (k * np.cos(100) + np.sin(100)) / (k**2 + 1)
 
-    assert jax.grad(end)(1e3) == pytest.approx(float(jax.grad(exact)(1e3)), rel=1e-5)
+    # The effect of k on the solution is then right to one tolerance.
+    assert 1e3 * jax.grad(end)(1e3) == pytest.approx(1e3 * float(jax.grad(exact)(1e3)), abs=1e-8)

@@ -32,7 +32,8 @@ def count_few_kinks(function: Function) -> int:
 
 def distances_to_kinks(field: HeldField, ts: Array, ys: Array) -> tuple[Array, Array]:
     """Return both margins and the outcome of the kinks that are not in crowds, at each point."""
-    return _checks(field, _few_kinks_of(field.function), ts, ys)
+    distances, sides = _checks(field, _few_kinks_of(field.function), ts, ys)
+    return distances, jnp.where(jnp.isnan(sides), jnp.inf, sides)  # in a branch that is not taken
 
 
 def _checks(field: HeldField, kinks: dict[Op, Switch], ts: Array, ys: Array) -> tuple[Array, Array]:
