@@ -19,6 +19,7 @@ from .._control.controller import Proposal
 from .._control.generic import generic
 from .._linalg.jacobian import Stability
 from .._plan.plan import Plan
+from .._system.status import RUNNING
 from .._system.system import System
 from .._tracing.continuation.pair import lift
 from .._tracing.lanes import largest, where_needed
@@ -33,7 +34,7 @@ _OFF_AXIS = 0.6  # the slope beyond which a complex pivot has no clear sign
 _VISIBLE = 100  # tolerances
 _MOVED, _TURNED = 1, 2  # visibly; and in such a move, from one sign to the other
 _OFFSET = 10  # a component that moves so much less than its rate would make it is not a seed
-_TRIAL = 1000  # steps, within which a seed in y0 must grow if it shortens them
+_TRIAL = 1000, 1050  # steps; a seed in y0 that shortens any of these must have grown
 _SAMPLES = 24  # of round-off
 _LAST = 0.02  # of a long last step, which is left for another
 _DRIVEN = 0.1  # the share of its slope that a seed may owe to other components
@@ -91,7 +92,8 @@ def update(
     is_lost = jnp.any(is_doubtful & (2 * atol < tolerances.atol), axis=0)
     if plan.fallback_atol is None:
         return growth._replace(atol=atol), is_lost
-    gives_up = accepted & (state.num_steps == _TRIAL) & _is_barren(plan, step)
+    gives_up = (state.num_steps >= _TRIAL[0]) & (state.num_steps < _TRIAL[1])
+    gives_up &= (state.status == RUNNING) & _is_barren(plan, step)
     atol = jnp.where(gives_up, jnp.maximum(atol, plan.fallback_atol), atol)
     return growth._replace(atol=atol), is_lost | gives_up
 

@@ -60,7 +60,8 @@ def test_a_reactant_runs_out_at_a_switch(derivative):
     check_running_out(lambda a, power: jnp.where(a > 0, abs(a) ** power, 0), None, derivative)
 
 
-@pytest.mark.parametrize("method", [None, slow(jc.Auto())], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jc.Auto()], ids=str)
 def test_a_fuel_burns_out(method):
     def field(t, y, factor):
         fuel, oxygen, heat = y
@@ -74,7 +75,7 @@ def test_a_fuel_burns_out(method):
     assert jax.grad(heat)(2e7) == pytest.approx(-1.107246e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("direction", [1, slow(-1)])
 @pytest.mark.parametrize("by", ["state", slow("time")])
 def test_the_solution_passes_a_cusp(by, direction):
     """The slope of z sets in, or dies away, like the tenth root of the time from 1 - shift."""

@@ -123,7 +123,8 @@ def test_a_backward_chain_in_float32_with_a_matrix():
     assert steps.max() <= 40
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(6, marks=slow)])
+@slow
+@pytest.mark.parametrize("count", [2, 6])
 def test_steps_do_not_pile_up_with_several_delays(count):
     """With the delays 1 to `count`, these weights make cos(t) a solution."""
     delays = np.arange(1, count + 1)
@@ -163,9 +164,8 @@ def infused(start):
     return jc.solve(lambda t, y, _: 1.0 * (t > start), (0, 2), 0.0, **STORED, **CHEAP)
 
 
-@pytest.mark.parametrize(
-    ("past", "exact"), [(dosed, (1.3, -1)), pytest.param(infused, (0.845, -1.3), marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("past", "exact"), [(dosed, (1.3, -1)), (infused, (0.845, -1.3))])
 def test_a_jump_or_kink_in_the_past_is_landed_on_as_it_moves(past, exact):
     found = jax.jvp(lambda start: integral_of(past(start), **CHEAP), (0.7,), (1.0,))
     np.testing.assert_allclose(found, exact, rtol=1e-10)

@@ -29,7 +29,9 @@ def test_random_networks_agree_with_scipy():
     check_sample(kinetics.check, range(16))
 
 
-@pytest.mark.parametrize("path", [0, 10], ids=["networks", "smooth fields"])
+@pytest.mark.parametrize(
+    "path", [pytest.param(0, marks=pytest.mark.slow), 10], ids=["networks", "smooth fields"]
+)
 def test_random_derivatives_agree_with_scipy(path):
     check_sample(slopes.check, range(path * slopes.BATCH, path * slopes.BATCH + 16))
 
