@@ -89,7 +89,7 @@ def update(
     needs = functools.partial(_needed_atol, system, plan, state, step, rates, is_doubtful)
     atol = jnp.minimum(growth.atol, where_needed(is_new, needs, growth.atol))
     # A seed that was followed all along gets its `atol` too, for the run of a derivative.
-    is_lost = jnp.any(is_doubtful & (2 * atol < tolerances.atol), axis=0)
+    is_lost = jnp.any(is_doubtful & (atol > 0) & (2 * atol < tolerances.atol), axis=0)
     if plan.fallback_atol is None:
         return growth._replace(atol=atol), is_lost
     gives_up = (state.num_steps >= _TRIAL[0]) & (state.num_steps < _TRIAL[1])
@@ -110,14 +110,16 @@ def _is_barren(plan: Plan, step: Proposal) -> Mask:
 def _needed_atol(
     system: System, plan: Plan, state: State, step: Proposal, rates: FlatState, is_doubtful: Array
 ) -> FlatState:
-    """Return the `atol` that would follow each seed, or infinity if it cannot come to matter."""
+    """Return the `atol` that would follow each seed: infinite if it cannot matter, 0 if noise."""
     tolerances, y, field = plan.adaptive.tolerances, step.y, _field(system, plan, state, step)
     folds = 2 * rates * system.time_scale(step.t, step.t_end - step.t)
     matters = folds > jnp.log(tolerances.atol) - jnp.log(jnp.abs(y))
     # The size of a lost seed is only an upper bound, so go as far down as it has digits.
     needed = jnp.where(is_doubtful, _round_off(y), atol_for(y, tolerances))
     # Round-off grows too, where it breaks a symmetry, and no steps could follow that.
-    return jnp.where(matters, positive(jnp.fmax(needed, _noise(field, y) / rates)), jnp.inf)
+    floor = _noise(field, y) / rates
+    needed = jnp.where(matters, positive(jnp.fmax(needed, floor)), jnp.inf)
+    return jnp.where(_VISIBLE * floor > jnp.abs(y), 0, needed)
 
 
 def _noise(field: Callable[[FlatState], FlatState], y: FlatState) -> FlatState:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._plan.plan import Plan
+from .._plan.plan import Backend, Plan
 from .._system.status import RUNNING
 from .._system.system import System
 from .._types import FlatState
@@ -22,10 +24,12 @@ Carry = tuple[State, saving.Stores]
 
 
 def integrate(system: System, plan: Plan, probe: Probe | None = None) -> saving.FlatSolution:
-    return seeds.following_seeds(system, plan, lambda plan: _run(system, plan, probe))
+    return seeds.following_seeds(system, plan, functools.partial(_run, system, probe))
 
 
-def _run(system: System, plan: Plan, probe: Probe | None) -> saving.FlatSolution:
+def _run(
+    system: System, probe: Probe | None, plan: Plan, earlier: saving.FlatSolution | None = None
+) -> saving.FlatSolution:
     def is_running(carry: Carry) -> Array:
         return jnp.any(carry[0].status == RUNNING)
 
@@ -35,6 +39,9 @@ def _run(system: System, plan: Plan, probe: Probe | None) -> saving.FlatSolution
         return after, saving.store(system, plan, stores, state, decision, segment, error)
 
     carry = first_state(system, plan, probe), saving.empty_stores(system, plan)
+    # The kernel builds a table in its output only if the same memory serves from the start.
+    if earlier is not None and plan.layout.backend is Backend.FUSED:
+        carry = carry[0], saving.reusing(carry[1], earlier)
     state, stores = progress.while_loop(system, plan, is_running, advance, carry)
     return saving.flat_solution(plan, state, stores)
 

@@ -96,6 +96,19 @@ def blank_solution(system: System, plan: Plan) -> FlatSolution:
     return FlatSolution(trajectory, zero, zero, zero, counts, atol, *stores[-3:])
 
 
+def reusing(empty: Stores, earlier: FlatSolution) -> Stores:
+    """Return empty stores in the memory of an earlier solution."""
+
+    def cleared(table: Array) -> Array:
+        def clear(row: Array, table: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(table, jnp.full_like(table[:1], jnp.nan), row, 0)
+
+        return lax.fori_loop(0, len(table), clear, table) if len(table) else table
+
+    tables = earlier.trajectory.ys, earlier.trajectory.logs, *earlier[-3:]
+    return Stores(empty.next_save, *jax.tree.map(cleared, tables))
+
+
 def needs_interpolant(system: System, next_save: Array | None, t: Time) -> Array:
     if next_save is None or system.saving.dense:
         return jnp.full(t.shape, system.saving.dense)
@@ -233,9 +246,12 @@ def flat_solution(plan: Plan, state: State, stores: Stores) -> FlatSolution:
         factor = jnp.where(state.tangent.is_singular, jnp.full_like(state.t, jnp.nan), 1)
         trajectory = jax.tree.map(lambda x: x * factor, trajectory)
     counts = state.num_steps, state.num_rejected, state.events.counts
-    atol = state.growth.atol if state.growth else _atol(plan, y)
+    atol = _atol(plan, state) if plan.is_adaptive else None
     return FlatSolution(trajectory, state.status, *counts, atol, *stores[-3:])
 
 
-def _atol(plan: Plan, y: FlatState) -> FlatState | None:
-    return jnp.broadcast_to(plan.adaptive.tolerances.atol, y.shape) if plan.is_adaptive else None
+def _atol(plan: Plan, state: State) -> FlatState:
+    used = jnp.broadcast_to(plan.adaptive.tolerances.atol, state.y.shape)
+    if state.growth is None:
+        return used
+    return jnp.where(state.growth.atol > 0, state.growth.atol, used)

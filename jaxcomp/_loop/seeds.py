@@ -29,10 +29,11 @@ _SMALL, _SPARE = 300, 100  # times `atol`; and the least factor by which lowerin
 _Attempt = tuple[FlatState, Array, FlatSolution]  # its atol, the steps of earlier ones, its result
 
 
-def following_seeds(
-    system: System, plan: Plan, run: Callable[[Plan], FlatSolution]
-) -> FlatSolution:
-    """Run the loop with an `atol` that suits y0, and again for as long as it loses a seed."""
+def following_seeds(system: System, plan: Plan, run: Callable[..., FlatSolution]) -> FlatSolution:
+    """Run the loop with an `atol` that suits y0, and again for as long as it loses a seed.
+
+    `run` takes a plan, and the result of an earlier attempt if there is one.
+    """
     if not plan.is_adaptive or system.ending is not None:
         return run(plan)
     if not (plan.stepping.watches_growth or system.field.is_scalar):
@@ -52,7 +53,7 @@ def following_seeds(
         given = plan.adaptive.tolerances.atol
         fallback = jnp.where((used == atol) & (atol < given), given, 0)
         wasted += jnp.where(is_lost, last.num_steps + last.num_rejected, 0)
-        return used, wasted, run(plan.with_atol(used).replace(fallback_atol=fallback))
+        return used, wasted, run(plan.with_atol(used).replace(fallback_atol=fallback), last)
 
     zero, blank = jnp.zeros_like(system.status), blank_solution(system, plan)
     start = atol, zero, blank._replace(status=zero + LOST_SEED, atol=atol)

@@ -135,7 +135,7 @@ class Past(NamedTuple):
 class Growth(NamedTuple):
     """What is known of the components that amplify themselves; see growth.py."""
 
-    atol: FlatState  # that would have followed them
+    atol: FlatState  # that would have followed them, or 0 for one that is mere round-off
     past: Past | None  # which only implicit steps need
 
 

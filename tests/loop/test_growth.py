@@ -163,8 +163,9 @@ def test_round_off_that_breaks_a_symmetry_does_not_stall_the_solve(method):
         noise = (y[0] + 0.1) * (y[0] - 0.1) - (y[0] * y[0] - 0.1 * 0.1)
         return jnp.stack([jnp.cos(t), noise + y[1] * (1 - y[1] ** 2)])
 
-    sol = jc.solve(field, (0, 30), np.array([1.0, 0]), method=method, max_steps=2000)
-    assert sol.y[0] == pytest.approx(1 + np.sin(30), abs=1e-6)
+    for x in np.linspace(1, 2, 10):
+        sol = jc.solve(field, (0, 30), np.array([x, 0]), method=method, max_steps=3000)
+        assert sol.y[0] == pytest.approx(x + np.sin(30), abs=1e-6)
 
 
 @pytest.mark.parametrize("method", STIFF[:2], ids=str)
