@@ -6,10 +6,8 @@ import multiprocessing
 import os
 import sys
 
-from .. import conftest  # noqa: F401  (the tests' settings, which compile faster)
-from . import compare, edits, kinetics, slopes
+from .searches import SEARCHES, checked
 
-SEARCHES = {"programs": compare, "kinetics": kinetics, "slopes": slopes, "edits": edits}
 _WORKERS = int(os.environ.get("FUZZ_WORKERS", os.cpu_count()))
 
 
@@ -20,10 +18,6 @@ def batches(search, count, first):
         seeds = range(first, first + min(search.BATCH, count))
         first, count = seeds.stop, count - sum(map(size_of, seeds))
         yield seeds
-
-
-def checked(name, seeds):
-    return [found for seed in seeds for found in SEARCHES[name].check(seed)]
 
 
 def main(name, count=2000, first=0):
