@@ -280,3 +280,52 @@ def test_a_source_or_a_dose_of_zero_has_its_derivative():
 
     assert jax.grad(at_rest)(0.0) == pytest.approx(0.5)
     assert jax.grad(in_cycle)(0.0) == pytest.approx(1 / np.expm1(1.2))
+
+
+def enzyme_cycle(t, y, slow):
+    binding, made, lost = y[0] * y[1] - y[2], slow * y[2], slow * y[3]
+    return jnp.stack([lost - binding, made - binding, binding - made, made - lost])
+
+
+def two_pools(t, y, slow):
+    first, between, second = y[0] - 2 * y[1], slow * (y[1] - y[2]), y[2] - 3 * y[3]
+    return jnp.stack([-first, first - between, between - second, second])
+
+
+def degraded_when_bound(t, y, slow):
+    on, off, lost = y[0] * y[1], y[2], slow * y[2]
+    return jnp.stack([off - on, off - on + lost, on - off - lost, -y[3]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float32, (3, 9)), (np.float64, (10, 16))])
+@pytest.mark.parametrize(
+    ("field", "truth", "further"),
+    [
+        (enzyme_cycle, [2**0.5 - 1, 0.5**0.5, 1 - 0.5**0.5, 1 - 0.5**0.5], 2),
+        (two_pools, np.array([12, 6, 6, 2]) / 13, 2),
+        (degraded_when_bound, [0, 1, 0, 0], 0),
+    ],
+)
+def test_rates_far_apart_give_the_true_state_or_a_failure_that_says_so(
+    field, truth, further, dtype, decades
+):
+    for decade in range(decades[0], decades[1] + 1):
+        y0, slow = np.array([1, 1, 0, 0], dtype), np.asarray(10.0**-decade, dtype)
+        sol = jc.steady_state(field, y0, slow, throw=False)
+        if sol.success or decade <= decades[0] + further:
+            atol = 2e-3 if dtype == np.float32 else 1e-6
+            np.testing.assert_allclose(sol.y, truth, atol=atol, err_msg=str(decade))
+        else:
+            assert f"too far apart for {np.dtype(dtype)}" in sol.message, decade
+
+
+@pytest.mark.slow
+def test_a_component_that_came_and_went_is_not_taken_for_absent():
+    def field(t, y, _):
+        infected = 2 * y[0] * y[2]
+        return jnp.stack([-infected, infected - 1e3 * y[1], 1e3 * y[1] - y[2], -1e-9 * y[3]])
+
+    spared = brentq(lambda s: s - 0.99 * np.exp(2 * s - 2), 0, 0.5)
+    found = jc.steady_state(field, [0.99, 0, 0.01, 1]).y
+    np.testing.assert_allclose(found, [spared, 0, 0, 0], atol=1e-6)

@@ -50,6 +50,7 @@ class Setting(enum.IntFlag):
     SPAN_NOT_FINITE = enum.auto()
     STEADY = enum.auto()  # the solve is part of `steady_state`
     GROWS = enum.auto()  # and has shown endless growth
+    LEAKS = enum.auto()  # or a total that changes too slowly to be told from a conserved one
     SLIPPED_BELOW_ZERO = enum.auto()  # the component at fault has, by an error; see `diagnosis.py`
 
 
@@ -181,6 +182,12 @@ def _higher_index(setting: Setting, dtype: np.dtype) -> str:
 
 
 def _no_steady_state(setting: Setting, dtype: np.dtype) -> str:
+    if Setting.LEAKS in setting:
+        wider = "Use float64, or solve" if dtype == np.float32 else "Solve"
+        return (
+            f"its rates lie too far apart for {dtype}: a total that looks conserved changes, "
+            f"very slowly. {wider} to a late time with jaxcomp.Rodas5P()."
+        )
     if Setting.GROWS in setting:
         return (
             "the solution grows without bound, and so has no steady state. Leave out any component "

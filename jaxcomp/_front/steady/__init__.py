@@ -34,6 +34,8 @@ _MAX_SIZE = 3000  # unknowns; the linear algebra is dense
 _ONLY_WITH_PERIOD = "saveat", "save", "dense", "events", "stops"
 _NEVER = "dt", "controller", "global_error", "progress"
 
+_Find = Callable[[Request, TracedCode, jax.Array | None], Solution]
+
 
 @listing_options
 def steady_state(
@@ -67,7 +69,7 @@ def steady_state(
         refuse_members(request)
         check_request(request)
         _check_period(request)
-        find = functools.partial(_found, _at_rest if period is None else _in_cycle, request)
+        find = functools.partial(_found, _AT_REST if period is None else _IN_CYCLE, request)
         solution = run_code(find, code, request.y0)
     return checked(solution, throw)
 
@@ -108,11 +110,11 @@ def _found(
     return run(dataclasses.replace(make_call(request, code, {}), solve_one=find))
 
 
-def _at_rest(call: Call[Solution]) -> Solution:
-    with precision_of(call.shared[1]), numpy_promotion():
-        return resting_state(call.shared[0], call.shared[1], call.stop_flag)
+def _search(call: Call[Solution], find: _Find) -> Solution:
+    request, code = call.shared
+    with precision_of(code), numpy_promotion():
+        return find(request, code, call.stop_flag)
 
 
-def _in_cycle(call: Call[Solution]) -> Solution:
-    with precision_of(call.shared[1]), numpy_promotion():
-        return periodic_state(call.shared[0], call.shared[1], call.stop_flag)
+# Compilations are cached by the function, so each is made once.
+_AT_REST, _IN_CYCLE = (functools.partial(_search, find=x) for x in (resting_state, periodic_state))

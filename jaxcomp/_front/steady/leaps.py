@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._tracing.lanes import select
-from .conservation import product
+from .matrices import product
 
 _SLIGHT = 1e-3  # a share of a leap that is next to nothing
 _GROWTH = 3  # the change in one period may grow by this factor during a leap

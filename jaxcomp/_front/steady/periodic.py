@@ -29,9 +29,11 @@ from ..code.traced import TracedCode
 from ..inputs.request import Request
 from ..inputs.span import Span
 from ..results.assembly import assemble
+from ..results.messages import Setting
 from ..results.solution import Solution
-from .conservation import Laws, Region, product
+from .conservation import Laws, Region, by_fewest_laws
 from .leaps import Leap, chosen_leap, forgets, most_doublings, size
+from .matrices import inverse_of, product
 from .root import as_steady, has_run_away, sizes_of, with_derivatives
 
 _MAX_PERIODS = 300  # that are solved
@@ -80,14 +82,14 @@ def periodic_state(request: Request, code: TracedCode, stop_flag: Array | None) 
     def residual(y: Array) -> Array:
         return _conserving(system, laws, weights, period(bare, y, share).trajectory.y) - y
 
-    y = with_derivatives(residual, root, matrix - jnp.eye(len(root), dtype=root.dtype))
+    y = with_derivatives(residual, root, inverse_of(matrix - jnp.eye(len(root), dtype=root.dtype)))
     y += laws.with_breaches(system, region)
     cycle = period(system, y, share)
     steps, rejected = found.steps + jnp.stack([cycle.num_steps, cycle.num_rejected])
     cycle = cycle._replace(num_steps=steps, num_rejected=rejected)
     solution = assemble(request, system.replace(y0=y), cycle, span, layout, code.variant.saved)
     status = jnp.where(found.status == Status.SUCCESS.value, cycle.status, found.status)
-    return as_steady(solution, layout, y, status, found.grows)
+    return as_steady(solution, layout, y, status, jnp.where(found.grows, Setting.GROWS.value, 0))
 
 
 def _with_share(plan: Plan, share: Array) -> Plan:
@@ -130,15 +132,12 @@ def _tried(
 
     def by_laws(is_held: Array) -> _Point:
         region = Region.between(system.y0, after, typical, system.t1, is_held)
-        laws = Laws.of(system, region).that_hold(after - y, _NOISY * scale)
+        laws = Laws.of(system, region, system.t1, after).that_hold(after - y, _NOISY * scale)
         change = _conserving(system, laws, laws.weights, after) - y
         deflated = matrix - product(_onto_totals(laws, laws.weights), matrix)
         return _Point(y, change, deflated, region, laws, share)
 
-    # The laws that need components to be absent count only if the others do not suffice.
-    both = jax.vmap(by_laws)(jnp.stack([jnp.zeros_like(is_absent), is_absent]))
-    suffice = forgets(both.matrix[0], scale)
-    return jax.tree.map(lambda x: jnp.where(suffice, x[0], x[1]), both), flat
+    return by_fewest_laws(by_laws, lambda x, _: forgets(x.matrix, scale), is_absent), flat
 
 
 def _judged(tolerances: Tolerances, old: _Search, new: _Point, flat: FlatSolution) -> _Search:

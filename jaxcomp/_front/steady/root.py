@@ -8,29 +8,23 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from ..._control.tolerances import Tolerances
 from ..._system.status import Status
 from ..._tracing.layout import Layout
 from ..results.messages import Setting
 from ..results.solution import Solution
+from .matrices import product
 
 _ENDLESS = 1e6  # times the size of y0
 
 
-def with_derivatives(residual: Callable[[Array], Array], root: Array, jacobian: Array) -> Array:
-    """Give a root its derivatives of any order, by the implicit function theorem."""
-    sizes = jnp.max(jnp.abs(jacobian), axis=1)
-    factors = lu_factor(jacobian / sizes[:, None])
+def with_derivatives(residual: Callable[[Array], Array], root: Array, inverse: Array) -> Array:
+    """Give a root its derivatives of any order, from the inverse of its residual's Jacobian."""
 
     def solve(linear: Callable[[Array], Array], b: Array) -> Array:
-        return lax.custom_linear_solve(
-            linear,
-            b,
-            solve=lambda _, b: lu_solve(factors, b / sizes),
-            transpose_solve=lambda _, b: lu_solve(factors, b, trans=1) / sizes,
-        )
+        ways = (lambda _, b: product(inverse, b)), (lambda _, b: product(b, inverse))
+        return lax.custom_linear_solve(linear, b, *ways)
 
     return lax.custom_root(residual, root, lambda _, y: y, solve)
 
@@ -42,9 +36,9 @@ def without_derivatives_if(holds: Array, y: Array) -> Array:
 
 @without_derivatives_if.defjvp
 def _nan_if(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return without_derivatives_if(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1).astype(
-        primals[1].dtype
-    )
+    holds, y = primals
+    factor = jnp.where(holds, jnp.nan, 1).astype(y.dtype)
+    return without_derivatives_if(holds, y), tangents[1] * factor
 
 
 def sizes_of(tolerances: Tolerances, y: Array) -> tuple[Array, Array]:
@@ -58,16 +52,19 @@ def has_run_away(y0: Array, y: Array, typical: Array) -> Array:
 
 
 def as_steady(
-    solution: Solution, layout: Layout, y: Array, status: Array, grows: Array
+    solution: Solution, layout: Layout, y: Array, status: Array, cause: Array
 ) -> Solution:
-    """Turn the solution of the last solve into that of the search, which ended at y."""
-    failed, flags = status > Status.EVENT.value, jnp.where(grows, Setting.GROWS.value, 0)
-    factor = jnp.where(failed, jnp.nan, 1).astype(y.dtype)  # so that derivatives are NaN too
+    """Turn the solution of the last solve into that of the search, which ended at y.
+
+    `cause` has the flags of `Setting` that explain a failure.
+    """
+    # By a product, the derivatives are NaN too.
+    factor = jnp.where(status > Status.EVENT.value, jnp.nan, 1).astype(y.dtype)
     return dataclasses.replace(
         solution,
         y=layout.restore(y * factor),
         ys=jax.tree.map(lambda x: x * factor.astype(x.dtype), solution.ys),
         last_y=layout.restore(y),
         status=status.astype(jnp.int32),
-        _setting=solution._setting | Setting.STEADY.value | flags.astype(jnp.int32),
+        _setting=solution._setting | Setting.STEADY.value | cause.astype(jnp.int32),
     )
