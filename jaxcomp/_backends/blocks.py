@@ -16,8 +16,15 @@ from .._types import PyTree
 from .shapes import count_members, result_shapes, zero_results
 
 
-def run_in_blocks(task: Task) -> PyTree:
-    members, lanes, results = count_members(task), task.plan.layout.lanes, zero_results(task)
+def run_in_blocks(
+    task: Task, run: Callable[[Task, int], PyTree] = run_task, lanes: int = 0
+) -> PyTree:
+    """Call `run` for each block of so many lanes, which by default are the plan's."""
+    members, lanes, results = (
+        count_members(task),
+        lanes or task.plan.layout.lanes,
+        zero_results(task),
+    )
     blocks, flag, task = -(-members // lanes), task.stop_flag, task.replace(stop_flag=None)
     report = task.plan.progress
     if blocks > 1:  # the count of blocks then measures progress
@@ -31,7 +38,7 @@ def run_in_blocks(task: Task) -> PyTree:
             is_own = start + jnp.arange(lanes) >= number * lanes
             cotangent = jax.tree.map(lambda x: jnp.where(is_own, x, 0), block.cotangent)
             block = block.replace(cotangent=cotangent)
-        computed = run_task(block, lanes)
+        computed = run(block, lanes)
         if report is not None and blocks > 1:
             _report_blocks(report, blocks - number, blocks, computed.status)
         return jax.tree.map(lambda whole, part: _put(whole, part, start), results, computed), None

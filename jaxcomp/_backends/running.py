@@ -6,8 +6,9 @@ is lowered, is never differentiated, and holds no numerics of its own.
 
 from __future__ import annotations
 
-import contextlib
 import functools
+import logging
+import warnings
 from collections.abc import Callable
 
 from jax import lax
@@ -15,6 +16,7 @@ from jax import lax
 from .._derivatives.tasks import Task
 from .._plan.backends import layouts_for
 from .._plan.derivatives import pulls_forward
+from .._plan.devices import KernelError
 from .._plan.plan import Backend, BlockLayout
 from .._types import PyTree
 from .blocks import run_in_blocks, run_rewritten
@@ -24,29 +26,47 @@ from .fused import Untranslatable, run_fused
 from .shapes import count_members, zero_results
 from .unstacking import in_rows
 
+_log = logging.getLogger("jaxcomp")
+_warned_of: set[str] = set()
+
 
 def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
     """Complete the plan for that platform, and run the task."""
-    members, overrides = count_members(task), task.plan.overrides
-    if overrides.backend == "fused" and is_exported:
+    members = count_members(task)
+    if task.plan.overrides.backend == "fused" and is_exported:
         raise Untranslatable("a solve under jax.export, since a kernel dies with its process")
     if not members:
         return zero_results(task)
     if task.pulled and pulls_forward(task.system, task.plan, task.asked, Groups.of(task).systems):
         return pull_forward(functools.partial(run_on, platform, is_exported), task)
     counts = members, count_directions(task)
-    *preferred, last = layouts_for(task.system.field, *counts, overrides, platform, is_exported)
+    *preferred, last = layouts_for(task.system, task.plan, *counts, platform, is_exported)
     task = task.rewritten()
+    for layout in preferred:
+        try:
+            return _run_in(layout, task)
+        except Untranslatable as refusal:
+            _log.info("The fused kernel cannot translate %s.", refusal.what)
+        except KernelError as error:
+            _log.info("%s", error)
+            _warn_once(error)
+    return _run_in(last, task)
 
-    def run(layout: BlockLayout, task: Task) -> PyTree:
+
+def _run_in(layout: BlockLayout, task: Task) -> PyTree:
+    def run(task: Task) -> PyTree:
         return BACKENDS[layout.backend](task.planned(layout))
 
-    for layout in preferred:
-        with contextlib.suppress(Untranslatable):
-            return run(layout, task)
-    if last.directions == 1:
-        return run(last, task)
-    return in_passes(functools.partial(run, last), task, last.directions)
+    results = run(task) if layout.directions == 1 else in_passes(run, task, layout.directions)
+    _log.info("Compiled for %s.", layout.backend.value)
+    return results
+
+
+def _warn_once(error: KernelError) -> None:
+    if error.reason not in _warned_of:
+        _warned_of.add(error.reason)
+        instead = 'XLA\'s loop runs instead, and backend="xla" asks for that without this warning.'
+        warnings.warn(f"{error}\n{instead}", stacklevel=1)
 
 
 def _tuned(task: Task) -> PyTree:

@@ -36,17 +36,18 @@ def by_chosen_method(
     mapped: dict[int, Array],
 ) -> Solution:
     field, rtol = code.variant.programs["f", 0], known(request.rtol)
+    backend = request.overrides.backend
     if isinstance(request.method, Auto):
-        request = dataclasses.replace(request, stiff_method=stiff_method(field, rtol))
+        request = dataclasses.replace(request, stiff_method=stiff_method(field, rtol, backend))
     if not request.is_method_open:
         return run(make_call(request, code, mapped))
     if isinstance(request.mass, Mass):
         return _with_mass(run, request, code, mapped)
-    explicit = explicit_method(field, rtol, request.overrides.backend)
+    explicit = explicit_method(field, rtol, backend)
     if not is_plain_call():
         return run(make_call(dataclasses.replace(request, method=explicit), code, mapped))
     attempts = _Attempts(run, dataclasses.replace(request, method=explicit), code, mapped)
-    stiff = stiff_method(field, rtol, _finest(request) if attempts.is_single else 0)
+    stiff = stiff_method(field, rtol, backend, _finest(request) if attempts.is_single else 0)
     solution = handing_over(attempts, explicit, stiff, field, request.overrides)
     if not attempts.was_refused:
         return solution
@@ -63,7 +64,8 @@ def _with_mass(
 ) -> Solution:
     """Run a stiff method from the start. A single plain solve then gets a second try, by Radau."""
     field, is_single = code.variant.programs["f", 0], is_plain_call() and not mapped
-    first = stiff_method(field, known(request.rtol), _finest(request) if is_single else 0)
+    finest = _finest(request) if is_single else 0
+    first = stiff_method(field, known(request.rtol), request.overrides.backend, finest)
     for method in dict.fromkeys([first, RADAU]):
         found = run(make_call(dataclasses.replace(request, method=method), code, mapped))
         if not is_single or not Status.EVENT < found.status <= Status.NEWTON_DIVERGED:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._backends.calls.compiled import compiled
 from .._linalg.mass import Mass
 from .._methods.runge_kutta import Tsit5
+from .._plan.devices import default_platform
 from .._system.status import Status
 from .._tracing.function import numpy_promotion
 from .._tracing.interpreter import evaluate
@@ -58,7 +59,7 @@ def diagnosed(
     status = solution.status
     if is_traced(status) or not status.is_fully_addressable or code.variant.calls_host:
         return solution
-    if not throw and jax.default_backend() != "cpu":  # only there has the call waited already
+    if not throw and default_platform() != "cpu":  # only there has the call waited already
         return solution
     failed = np.asarray(status) > Status.EVENT.value
     if not failed.any():

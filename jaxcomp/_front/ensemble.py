@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._backends.calls.ensembles import run_ensemble
-from .._backends.calls.modes import without_debug_modes
+from .._backends.calls.modes import calling_with
 from .._types import Args, VectorField, Y
 from .attempts import by_chosen_method
 from .code.functions import Code
@@ -66,7 +66,7 @@ def ensemble(
         return by_chosen_method(lambda x: run_ensemble(x, mesh, size), request, traced, mapped)
 
     refuse_each((y0, args), "y0 or args")
-    with without_debug_modes():
+    with calling_with((mesh, y0, args)):
         request, code, traced, mapped = prepared(args)
         if traced.variant.has_integer_power:
             with contextlib.suppress(TypeError, IndexError):  # the integers are needed as such too

@@ -6,7 +6,7 @@ import functools
 from typing import Unpack
 
 from .._backends.calls.call import run
-from .._backends.calls.modes import without_debug_modes
+from .._backends.calls.modes import calling_with
 from .._types import Args, SpanLike, VectorField, Y
 from .attempts import by_chosen_method
 from .code.traced import TracedCode, run_code
@@ -63,7 +63,7 @@ def solve(
             finer solve. See `Solution`.
     """
     refuse_each((y0, args), "y0 or args")
-    with without_debug_modes():
+    with calling_with((y0, args)):
         request, code = make_request(f, span, as_state(y0), args, options)
         refuse_members(request)
         check_request(request)

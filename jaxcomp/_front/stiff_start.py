@@ -15,6 +15,7 @@ from .._backends.calls.compiled import compiled
 from .._backends.cpu.tuning import tuned_for_cpu
 from .._control.tolerances import Tolerances
 from .._loop.stiffness import stiffness_of_start
+from .._plan.devices import default_platform
 from .._tracing.cost import per_program
 from .._tracing.function import Function, numpy_promotion
 from .._tracing.jaxprs import Program, Var
@@ -66,7 +67,7 @@ def _extreme(x: ArrayLike) -> float:
 def _of_first_member(call: Call[Solution]) -> Array:
     request, code = of_member({i: x[0] for i, x in call.mapped.items()}, *call.shared)
     layout, is_tuned = code.variant.layout, request.overrides.is_cpu_tuned
-    is_tuned &= jax.default_backend() == "cpu"
+    is_tuned &= default_platform() == "cpu"
     with precision_of(code), numpy_promotion():
         field = Function(code.variant.programs["f", 0], tuple(code.params(("f", 0))), is_tuned)
         rtol, atol = jnp.asarray(request.rtol, layout.dtype), flat_atol(request.atol, layout)

@@ -12,6 +12,7 @@ from .._methods.method import Start, Step
 from .._plan.plan import Interpolation, Plan, Steering
 from .._system.status import RUNNING
 from .._system.system import Parameters, System
+from .._tracing.rewrites.poles import has_poles, passes_pole
 from .._tracing.rewrites.switches import has_kinks, has_roots_of_state
 from .._types import FlatState, Mask, Time
 from . import constraints, cusps, growth, kinks, pulses, tangents
@@ -37,6 +38,8 @@ def propose(system: System, plan: Plan, state: State, t_end: Time, probe: Probe 
         and has_roots_of_state(system.field.program)
     ):
         usable &= ~cusps.runs_out(plan, state.t, state.y, t_end, step.y)
+    if plan.is_adaptive and has_poles(system.field):
+        usable &= ~_passes_pole(system, plan, state, t_end, step.y)
     error = plan.method.error(lax.stop_gradient(step.estimates)) if step.estimates else None
     error = error if error is None else constraints.excused(system, plan, state, t_end, error, 0.01)
     proposal = Proposal(state.t, t_end, state.y, step.y, error, usable, diverged, step.memory)
@@ -64,6 +67,13 @@ def step_to(system: System, plan: Plan, state: State, t_end: Time) -> Step:
     if plan.derivative_order > 1 and plan.is_adaptive and has_kinks(system.field):
         return step._replace(y=kinks.with_second_order(system, plan, field, *ends, step.y))
     return cusps.with_shifted_tangent(plan, field, *ends, step) if plan.passes_cusps else step
+
+
+def _passes_pole(system: System, plan: Plan, state: State, t_end: Time, y_next: FlatState) -> Mask:
+    """Tell which steps pass over a pole, and could be shortened."""
+    field = plan.field(system, state.events.held_modes)
+    passes = passes_pole(*lax.stop_gradient((field, state.t, state.y, t_end, y_next)))
+    return passes & (jnp.abs(t_end - state.t) > 16 * plan.adaptive.shortest(state.t))
 
 
 def _checked_step(system: System, plan: Plan, state: State, t_end: Time) -> _Checked:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import importlib.util
-
+from .._system.system import System
 from .._tracing.cost import work_of
 from .._tracing.function import Function
 from .._tracing.jaxprs import Program
 from .._tracing.rewrites.scalars import MAX_STATE
-from .plan import Backend, BlockLayout, Overrides
+from .devices import can_start_kernel, default_platform
+from .plan import Backend, BlockLayout, Plan
 
 _MAX_WORK_OF_THREAD = 2000  # operations in the field; more keep a GPU busy as whole arrays
 _MAX_SCALARS = 128  # elements; the stages of a small system then stay in registers
@@ -16,34 +16,38 @@ _LANE_BYTES = 256  # a few vector registers: the working set of a small field st
 _CPU_BLOCK, _MAX_CPU_LANES = 1 << 14, 256  # components and members that stay in a CPU's cache
 _MIN_VECTOR = 8  # directions; fewer vectorise so poorly that a block full of members is faster
 _GPU_BLOCK = 1 << 22  # components that fill an accelerator
+_LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
+_MAX_TANGENTS = 32  # that a thread carries; more would only go to memory
 
 
 def layouts_for(
-    field: Function,
-    members: int,
-    directions: int,
-    overrides: Overrides,
-    platform: str,
-    is_exported: bool,
+    system: System, plan: Plan, members: int, directions: int, platform: str, is_exported: bool
 ) -> list[BlockLayout]:
-    """List the layouts to try. The second, if any, serves where the kernel cannot be written.
+    """List the layouts to try. The second, if any, serves where the kernel cannot.
 
     The members come in groups of so many `directions`, which differ in nothing else. A CPU mostly
-    runs a group in one pass. A GPU has threads to spare, and gives each direction its own.
+    runs a group in one pass. A GPU has threads to spare, and gives each direction its own, except
+    where the kernel can share the matrices of an implicit method.
     """
-    platform, small = overrides.platform or platform, is_small(field.program)
+    field, overrides = system.field, plan.overrides
+    small, size = is_small(field.program), max(1, field.size)
+    width = _even(directions, _MAX_TANGENTS // size) if plan.method.is_implicit else 1
     # A large system keeps its loops in the kernel, which then compiles far sooner.
-    fused = BlockLayout(Backend.FUSED, 1, max_scalars=_MAX_SCALARS if small else MAX_STATE)
+    fused = BlockLayout(Backend.FUSED, 1, width, _MAX_SCALARS if small else MAX_STATE, platform)
     if overrides.backend == "fused":
         return [fused]
-    if platform == "cpu":
+    if (platform := overrides.platform or platform) == "cpu":
         backend = Backend.TUNED_CPU if overrides.is_cpu_tuned else Backend.XLA
         return [BlockLayout(backend, *_cpu_block(field, members, directions))]
     backend = Backend.UNSTACKED if small and field.is_scalar else Backend.XLA
-    loop = BlockLayout(backend, _even(members, _GPU_BLOCK // max(1, field.size)))
+    loop = BlockLayout(backend, _even(members, _GPU_BLOCK // size))
     # A kernel dies with its process, so an exported program cannot call one.
     may_fuse = platform == "cuda" and overrides.backend == "auto" and not is_exported
-    return [fused, loop] if may_fuse and suits_a_thread(field.program) else [loop]
+    return [fused, loop] if may_fuse and small else [loop]
+
+
+def threads_in_launch(members: int, member_bytes: int) -> int:
+    return _even(members, _LAUNCH_BYTES // max(1, member_bytes))
 
 
 def is_small(field: Program) -> bool:
@@ -52,12 +56,11 @@ def is_small(field: Program) -> bool:
     return size <= MAX_STATE and work_of(field) <= _MAX_WORK_OF_THREAD
 
 
-def suits_a_thread(field: Program) -> bool:
-    return is_small(field) and has_warp()
-
-
-def has_warp() -> bool:
-    return importlib.util.find_spec("warp") is not None
+def expects_kernel(field: Program, backend: str) -> bool:
+    """Tell whether a call now is likely to run in the kernel. Only its lowering knows for sure."""
+    if backend != "auto":
+        return backend == "fused"
+    return default_platform() == "gpu" and is_small(field) and can_start_kernel("cuda")
 
 
 def _cpu_block(field: Function, members: int, directions: int) -> tuple[int, int]:

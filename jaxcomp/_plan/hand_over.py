@@ -29,6 +29,7 @@ from .._tracing.interpreter import evaluate
 from .._tracing.jaxprs import Program, trace
 from .._tracing.rewrites.derivatives import prepare_for_derivatives
 from .._types import AnyArray
+from .devices import default_platform
 from .methods import RADAU
 from .plan import HandOver, Overrides
 from .sparsity import work_of_matrix
@@ -129,7 +130,7 @@ def _break_even(field: Program, work_of_step: float, overrides: Overrides) -> fl
     """Count the explicit steps that cost as much as a stiff solve, if there can be one."""
     if not _has_jacobian(field):
         return math.inf
-    has_fast_loops = overrides.is_cpu_tuned and jax.default_backend() == "cpu"
+    has_fast_loops = overrides.is_cpu_tuned and default_platform() == "cpu"
     stiff_step = _work_of_step(RADAU, field) + work_of_matrix(field, has_fast_loops)
     return _STIFF_STEPS * stiff_step / work_of_step
 

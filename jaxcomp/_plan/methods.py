@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import jax
 import numpy as np
 
 from .._composition.auto import Alternating
@@ -18,12 +17,13 @@ from .._tracing.jaxprs import Program
 from .._tracing.primitives import TRANSCENDENTAL
 from .._tracing.rewrites.scalars import MAX_STATE
 from .._tracing.rewrites.switches import switches_on_state
-from .backends import suits_a_thread
+from .backends import expects_kernel
+from .devices import default_platform
 
 # With a fixed `dt`, with `controller="paper"` and in `stepper`, this is taken whatever the field.
 DEFAULT_METHOD = compose(Dop853())
-RADAU, RODAS = compose(RadauIIA(3)), Rodas5P()
-_FIFTH, _EIGHTH = Tsit5(), Dop853()
+_FIFTH, _EIGHTH, _PLAIN_RADAU = Tsit5(), Dop853(), RadauIIA(3)
+RADAU, RODAS = compose(_PLAIN_RADAU), Rodas5P()
 
 _MAX_SMALL_PRODUCTS = 64  # of work: a matrix of 16 by 16
 _WORK_OF_FUNCTION = 20  # one sine or exponential, as work
@@ -56,8 +56,8 @@ def explicit_method(field: Program, rtol: np.ndarray | None, backend: str) -> Me
     Float32, or a large field at a loose tolerance    Tsit5
     Any other                                         Dop853
     """
-    state, is_gpu = field.inputs[1], jax.default_backend() == "gpu"
-    is_fused = backend == "fused" or (backend == "auto" and is_gpu and suits_a_thread(field))
+    state, is_gpu = field.inputs[1], default_platform() == "gpu"
+    is_fused = expects_kernel(field, backend)
     # The knots of a table keep steps too short for a high order to pay.
     if _looks_up_table(field) or (is_fused and state.size > _MAX_IN_REGISTERS):
         return _FIFTH
@@ -72,11 +72,15 @@ def explicit_method(field: Program, rtol: np.ndarray | None, backend: str) -> Me
     return _FIFTH if is_loose or state.dtype == np.float32 else _EIGHTH
 
 
-def stiff_method(field: Program, rtol: np.ndarray | None, finest: float = 0) -> Method:
+def stiff_method(
+    field: Program, rtol: np.ndarray | None, backend: str, finest: float = 0
+) -> Method:
     """Choose `Rodas5P` where it is as fast as composed Radau, and as safe.
 
     `rtol` is None if it is traced. For one plain solve, `finest` is the least of all tolerances.
     """
+    if expects_kernel(field, backend):  # a composed step would spill most of its registers
+        return RODAS if _has_true_jacobian(field) else _PLAIN_RADAU
     size, asked = field.inputs[1].size, 0 if rtol is None else float(rtol)
     is_fast = any(size <= most and asked >= least for most, least in _RODAS_FROM.items())
     is_sooner = size <= MAX_STATE and finest >= _RODAS_ONCE_FROM

@@ -88,6 +88,7 @@ class BlockLayout(NamedTuple):
     lanes: int  # the members that share one run of the loop
     directions: int = 1  # of a derivative, that each of them carries
     max_scalars: int = 0  # the fused kernel holds an array of so many elements in scalars
+    platform: str = ""  # for which that kernel is compiled
 
 
 class Derivative(NamedTuple):

@@ -1,5 +1,7 @@
 """The fused back end: on the CPU beside XLA's loop, and compiled for GPUs."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,11 @@ from jax import lax
 
 import jaxcomp as jc
 from jaxcomp._backends import fused
-from jaxcomp._backends.fused.launch import kernel_of, launch, require_warp
+from jaxcomp._backends.fused.launch import launch
 from jaxcomp._backends.fused.source import source_of
+from jaxcomp._plan import backends
 from jaxcomp._tracing.jaxprs import trace
+from tests.helpers.backends import recording_plans
 from tests.helpers.growth import SAVING, solved
 from tests.helpers.options import SLOW
 from tests.helpers.steps import heun
@@ -45,6 +49,8 @@ def movement(x, i, rows):
         jnp.take(table, i * np.arange(3), 0),
         lax.dynamic_slice(joined, (i, i), (2, 2)),
     )
+    gaps = np.r_[np.arange(200.0), np.nan, -np.inf]
+    taken += (jnp.asarray(gaps)[i + 197],)
     return [padded, joined, written, table, *sums, *taken, *lax.top_k(x[:5], 2), jnp.argsort(x)]
 
 
@@ -70,10 +76,10 @@ def test_the_translation_agrees_with_jax(fn):
     pairs = np.stack(np.meshgrid(EDGES, EDGES), -1).reshape(-1, 2)
     rng = np.random.default_rng(0)
     x, i = np.c_[pairs, rng.normal(size=(len(pairs), 4))], rng.integers(-3, 6, len(pairs))
-    source = source_of(trace(fn, x[0], i[0]), [False, False], small=128)
-    found = jax.jit(lambda *xs: launch(source, xs, len(x)))(x, i)
+    program = trace(lambda x, i: [y[..., None] for y in fn(x, i)], x[0], i[0])
+    found = jax.jit(lambda *xs: launch(source_of(program, [False] * 2, 128), xs, len(x)))(x.T, i)
     for k, (ours, truth) in enumerate(zip(found, jax.jit(jax.vmap(fn))(x, i), strict=True)):
-        ours = ours.astype(truth.dtype).reshape(truth.shape)
+        ours = np.moveaxis(ours, -1, 0)
         np.testing.assert_allclose(ours, truth, rtol=1e-12, err_msg=f"result {k}")
 
 
@@ -144,7 +150,7 @@ def test_a_refused_stiff_method_is_reported():
 
 def test_a_kernel_that_would_be_too_large_is_refused(monkeypatch):
     with pytest.raises(jc.UnsupportedOperationError, match="kB of working memory"):
-        jc.solve(lambda t, y, _: -y, (0, 1), np.ones(20_000), backend="fused")
+        jc.solve(lambda t, y, _: -y, (0, 1), np.ones(200_000), backend="fused")
     monkeypatch.setattr(fused.source, "_MAX_LINES", 100)
     with pytest.raises(jc.UnsupportedOperationError, match="lines of C, of 100"):
         jc.solve(lambda t, y, _: -3 * y, (0, 1), np.ones(2), backend="fused")
@@ -163,36 +169,6 @@ def of_lorenz(rho, f=lorenz, **options):
     return jc.ensemble(f, (0, 1), np.ones(3), rho, in_axes=(None, 0), **options)
 
 
-def lowered_for_cuda(fn):
-    return jax.jit(fn).trace(np.ones(100)).lower(lowering_platforms=("cuda",)).as_text()
-
-
-@pytest.mark.parametrize(
-    "run",
-    [
-        lambda rho: of_lorenz(rho).y,
-        lambda rho: of_lorenz(rho, saveat=np.linspace(0, 1, 99)).ys,
-        jax.grad(lambda rho: of_lorenz(rho).y.sum()),
-    ],
-    ids=["solve", "saved", "gradient"],
-)
-def test_a_gpu_gets_kernels_and_no_loop(run, monkeypatch, tmp_path):
-    sources = []
-    monkeypatch.setattr(fused, "launch", lambda x, *rest: sources.append(x) or launch(x, *rest))
-    text = lowered_for_cuda(run)
-    assert "stablehlo.while" not in text and "custom_call" in text and sources
-    module = kernel_of(*sources[-1][:3]).module
-    made = require_warp().compile_aot_module(module, None, [80, 90], tmp_path, use_ptx=False)
-    assert [path.read_bytes()[:4] for path in made] == [b"\x7fELF"] * 2
-
-
-def test_a_gpu_gets_the_loop_where_the_kernel_cannot_serve():
-    assert "stablehlo.while" in lowered_for_cuda(lambda x: of_lorenz(x, transformed).y)
-    assert "stablehlo.while" in lowered_for_cuda(lambda x: of_lorenz(x, backend="xla").y)
-    exported = jax.export.export(jax.jit(lambda x: of_lorenz(x).y), platforms=["cuda"])
-    assert "stablehlo.while" in exported(np.ones(100)).mlir_module()
-
-
 UNTRANSLATABLE = {
     "bitcast_convert_type": lambda x: lax.bitcast_convert_type(x, jnp.int32),
     "unless it has a default": lambda x: lax.platform_dependent(x, cpu=jnp.sin, tpu=jnp.cos),
@@ -207,7 +183,49 @@ def test_the_translation_names_what_it_refuses(phrase):
         source_of(program, [False], small=128)
 
 
-def test_a_missing_warp_is_named(monkeypatch):
-    monkeypatch.setitem(require_warp.__globals__, "has_warp", lambda: False)
-    with pytest.raises(ModuleNotFoundError, match="needs NVIDIA Warp"):
-        require_warp()
+def robertson(t, y, k):
+    fast, made = k[0] * y[0] - k[2] * y[1] * y[2], k[1] * y[1] ** 2
+    return jnp.stack([-fast, fast - made, y.sum() - 1])
+
+
+@pytest.mark.slow
+def test_a_stiff_ensemble_with_a_constraint_own_doses_and_a_jacobian_in_one_pass():
+    rates = np.array([0.04, 3e7, 1e4]) * np.random.default_rng(0).uniform(0.5, 2, (3, 3))
+    doses = jc.Event(
+        at=jc.each([[1, 1, 20], [], [3]]),
+        data=jc.each([[0.1, 0.2, 0.1], [], [0.5]]),
+        jump=lambda t, y, k, share: y.at[0].multiply(1 - share),
+    )
+    options = {"mass": np.array([1.0, 1, 0]), "events": doses, "in_axes": (None, 0), "rtol": 1e-7}
+    options |= {"saveat": jc.each([[2, 40], [5], [2, 4]]), "atol": 1e-11, "method": jc.Rodas5P()}
+
+    def saved(logs, backend):
+        span, y0 = (0, jc.each([40, 5, 4])), np.array([1.0, 0, 0])
+        args = rates * jnp.exp(logs)[None]
+        return (jc.ensemble(robertson, span, y0, args, backend=backend, **options).ys,) * 2
+
+    jacobian = jax.jit(jax.jacfwd(saved, has_aux=True), static_argnums=1)
+    with recording_plans() as plans:
+        found = jacobian(np.zeros(3), "fused")
+    assert [plan.layout.directions for plan in plans] == [1, 3]
+    for ours, theirs in zip(found, jacobian(np.zeros(3), "xla"), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_members_keep_their_working_arrays_apart_over_several_launches(dtype, monkeypatch):
+    """Each of 101 members has checkpoints and the cotangent of a table, whose truth is known."""
+    monkeypatch.setattr(backends, "_LAUNCH_BYTES", 1 << 20)
+    knots, weights = np.linspace(0, 1, 101, dtype=dtype), np.arange(101, dtype=dtype)
+
+    def loss(table, y0):
+        options = {"method": jc.Tsit5(), "backend": "fused"}
+        sol = jc.ensemble(lambda t, y, u: jnp.interp(t, knots, u), (0, 1), y0, table, **options)
+        return weights @ sol.y
+
+    with mock.patch.object(fused, "launch", wraps=launch) as launches:
+        by_table, by_y0 = jax.jit(jax.grad(loss, (0, 1)))(np.sin(knots), weights)
+    assert 1 < launches.call_args.args[2] < 101
+    np.testing.assert_allclose(by_y0, weights, rtol=1e-5)
+    np.testing.assert_allclose(by_table, weights.sum() * np.r_[0.5, [1] * 99, 0.5] / 100, rtol=1e-3)

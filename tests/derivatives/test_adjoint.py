@@ -128,3 +128,11 @@ def test_across_the_kinks_of_a_costly_field(method):
     points = -np.linspace(0.1, 1.9, 20), np.linspace(2, 0.5, 20)
     found, truth = (jax.jit(jax.vmap(jax.grad(fn, (0, 1))))(*points) for fn in (end, exact))
     np.testing.assert_allclose(found, truth, rtol=3e-6, atol=3e-8)
+
+
+def test_a_member_that_the_loss_leaves_out_has_a_gradient_of_zero_in_float32():
+    def loss(rates):
+        options = {"in_axes": (None, 0), "method": jc.Tsit5()}
+        return jc.ensemble(lambda t, y, k: -k * y, (0, 1), np.float32(1), rates, **options).y[0]
+
+    np.testing.assert_allclose(jax.grad(loss)(np.ones(2, np.float32)), [-np.exp(-1), 0], rtol=1e-4)

@@ -204,7 +204,10 @@ def event(at, data):
             "float32 cannot resolve",
         ),
         (lambda: jc.solve(elimination, (0, 1), 1, 1, saveat=jc.each([[1]])), "saveat .* ensemble"),
-        (lambda: jc.solve(elimination, (0, 1), 1, 1, events=event([[0]], [[1]])), "not for solve"),
+        (
+            lambda: jc.solve(elimination, (0, 1), 1, 1, events=event([[0]], [[1]])),
+            "only for ensemble",
+        ),
         (lambda: event([[0, 1], [0]], [[1, 2], [1, 2]]), "member 1 has 2 rows for 1 times"),
         (lambda: event([[0], [0]], [[1]]), r"members in at and data differ: \[1, 2\]"),
         (lambda: event([[0], [0]], np.ones((2, 3))), r"each of the 1 times .* shape \(3,\)"),

@@ -329,3 +329,24 @@ def test_a_component_that_came_and_went_is_not_taken_for_absent():
     spared = brentq(lambda s: s - 0.99 * np.exp(2 * s - 2), 0, 0.5)
     found = jc.steady_state(field, [0.99, 0, 0.01, 1]).y
     np.testing.assert_allclose(found, [spared, 0, 0, 0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_state_that_creeps_on_within_the_tolerance_is_not_steady():
+    def find(source):
+        return jc.steady_state(lambda t, y, s: s - y / (1e-12 + y), 0.0, source, throw=False)
+
+    assert find(0.5).y == pytest.approx(1e-12, rel=1e-3)
+    assert "grows without bound" in find(1.01).message
+
+
+@pytest.mark.slow
+def test_a_traced_dose_outside_the_period_is_refused():
+    def find(at):
+        dose = jc.Event(at=at[None], jump=lambda t, y, _: y + 100)
+        return jc.steady_state(lambda t, y, _: -0.1 * y, 0.0, period=12, events=dose, throw=False)
+
+    sol = jax.vmap(find)(np.array([0, np.nan, 12, 13, -1]))
+    assert sol.status.tolist() == [jc.Status.SUCCESS] * 2 + [jc.Status.INVALID_INPUT] * 3
+    np.testing.assert_allclose(sol.y[:2], [100 / np.expm1(1.2), 0], rtol=1e-6)
+    assert "up to but not including" in jax.tree.map(lambda x: x[2], sol).message

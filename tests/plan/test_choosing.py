@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
+from tests.helpers.drivers import gpu_host
 from tests.helpers.fields import decay
 
 COMPOSED, WEIGHTS = jc.compose(jc.Dop853()), np.eye(20)
@@ -41,13 +42,15 @@ def test_the_choice_is_made_and_shown(name):
     assert sol.method == method and repr(method) in repr(sol)
 
 
-def test_a_gpu_gets_a_pair_that_fits_its_registers(monkeypatch):
+def test_a_gpu_gets_a_pair_that_fits_its_registers():
     def chosen(size, backend):
         return jc.solve(lambda t, y, _: -y, (0, 1), np.ones(size), backend=backend).method
 
     assert (chosen(3, "fused"), chosen(8, "fused")) == (jc.Dop853(), jc.Tsit5())
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (chosen(8, "xla"), chosen(8, "auto")) == (jc.Dop853(), jc.Tsit5())
+    with gpu_host():
+        assert (chosen(8, "xla"), chosen(8, "auto")) == (jc.Dop853(), jc.Tsit5())
+    with gpu_host(seen=0):
+        assert chosen(8, "auto") == jc.Dop853()
 
 
 def test_the_choice_and_the_value_are_the_same_under_transformations():

@@ -162,7 +162,7 @@ def test_a_stiff_start_compiles_no_explicit_method():
 )
 def test_the_stiff_method_follows_size_tolerance_and_kinks(field, size, rtol, expected):
     program, _ = trace_function(field, np.zeros(()), np.zeros(size))
-    assert repr(stiff_method(program, rtol)) == expected
+    assert repr(stiff_method(program, rtol, "xla")) == expected
 
 
 @pytest.mark.parametrize("has_rule", [False, True])

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._plan.devices import default_platform
 from ..._tracing.jaxprs import is_traced
 from ..cpu.kernels import STOP_FLAG
 from .modes import is_eager
@@ -57,7 +58,7 @@ def _flag(mesh: Mesh | None, device: object, is_main: bool) -> Array:
 
 def stop_flag(mesh: Mesh | None = None) -> Array | None:
     """Return the flag that a solve polls, or None unless it runs at once on this host's CPU."""
-    if jax.default_backend() != "cpu" or not is_eager():
+    if default_platform() != "cpu" or not is_eager():
         return None
     if mesh is not None and (not isinstance(mesh, Mesh) or mesh.is_multi_process):
         return None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._plan.devices import default_platform
 from ..._tracing.jaxprs import is_traced
 from ..._types import PyTree
 from ..primitive import refuse_oversize
@@ -54,7 +55,7 @@ class _Shares:
             out_specs=divided,
             check_vma=False,
         )(self._placed(mapped, divided), self._placed(call.with_members({}), shared))
-        if jax.default_backend() == "cpu" and jax.process_count() == 1:  # all in one memory
+        if default_platform() == "cpu" and jax.process_count() == 1:  # all in one memory
             refuse_oversize(result)
         if not padding:
             return result

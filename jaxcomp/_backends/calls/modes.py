@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
+from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from ..._plan.devices import default_platform
 from ..._tracing.jaxprs import is_traced
+from ..._types import PyTree
 
 
 def is_plain_call() -> bool:
@@ -21,7 +24,7 @@ def is_plain_call() -> bool:
 
 
 def is_plain_cpu_call() -> bool:
-    return is_plain_call() and jax.default_backend() == "cpu"
+    return is_plain_call() and default_platform() == "cpu"
 
 
 def is_eager() -> bool:
@@ -44,6 +47,26 @@ def without_debug_modes() -> contextlib.ExitStack:
         for mode in (jax.debug_nans, jax.debug_infs, jax.disable_jit):
             stack.enter_context(mode(False))
     return stack
+
+
+def calling_with(inputs: PyTree) -> contextlib.ExitStack:
+    """Return the context for a solve: no debugging modes, and the default device that it will use.
+
+    JAX runs a call where its committed inputs lie, whatever the default.
+    """
+    stack = without_debug_modes()
+    if jax.default_backend() != "cpu":  # or there is no other platform
+        found = (x for leaf in jax.tree.leaves(inputs) for x in _local_devices(leaf))
+        if (device := next(found, None)) is not None and device.platform != default_platform():
+            stack.enter_context(jax.default_device(device))
+    return stack
+
+
+def _local_devices(x: object) -> Collection[Any]:
+    if isinstance(x, jax.sharding.Mesh):
+        return x.local_devices
+    is_committed = isinstance(x, jax.Array) and not is_traced(x) and x.committed
+    return x.sharding.addressable_devices if is_committed else ()  # type: ignore[attr-defined]
 
 
 def wants_alarms() -> bool:

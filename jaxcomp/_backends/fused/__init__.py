@@ -7,14 +7,16 @@ from jax import Array
 
 from ..._derivatives.algorithms import run_task
 from ..._derivatives.tasks import Task
+from ..._plan.backends import threads_in_launch
 from ..._tracing.jaxprs import trace
 from ..._types import PyTree
+from ..blocks import run_in_blocks
 from ..shapes import count_members, result_shapes
-from .launch import launch, require_warp
+from .launch import launch, load
 from .source import Source, source_of
 from .text import Untranslatable
 
-__all__ = ["Untranslatable", "require_warp", "run_fused"]
+__all__ = ["Untranslatable", "run_fused"]
 
 
 def _translated(task: Task) -> Source:
@@ -29,12 +31,13 @@ def _translated(task: Task) -> Source:
 
 
 def run_fused(task: Task) -> PyTree:
-    task, (shapes, structure) = task.replace(stop_flag=None), jax.tree.flatten(result_shapes(task))
-    results = launch(_translated(task), jax.tree.leaves(task), count_members(task))
-    return jax.tree.unflatten(structure, list(map(_shaped, results, shapes)))
+    task, structure = task.replace(stop_flag=None), jax.tree.structure(result_shapes(task))
+    source = _translated(task)
+    load(source, task.plan.layout.platform)
 
+    def run_block(block: Task, lanes: int) -> PyTree:
+        return jax.tree.unflatten(structure, launch(source, jax.tree.leaves(block), lanes))
 
-def _shaped(x: Array, like: jax.ShapeDtypeStruct) -> Array:
-    """Give a flat result its shape. The cotangent of a shared value is the sum over members."""
-    x = x.astype(like.dtype)
-    return (x if len(x) == len(like) else x.sum(axis=0)).reshape(like.shape)
+    return run_in_blocks(
+        task, run_block, threads_in_launch(count_members(task), source.member_bytes)
+    )

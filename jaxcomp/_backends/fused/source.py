@@ -2,11 +2,14 @@
 
 Every input and result lies in a table of reals or one of integers, with a column for each member,
 so neighbouring threads touch neighbouring addresses. What members share lies in two more tables.
+A member's larger working arrays follow its results, since CUDA reserves a thread's own memory
+outside JAX's pool, and for every thread that the card can hold.
 """
 
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +22,10 @@ from .text import Position, Untranslatable, flat, type_name
 from .translate import Translator
 from .writer import At, Buffer, Value
 
-_MAX_LOCAL_BYTES = 256 << 10  # for a thread's own arrays; CUDA allows twice that
+_WARP = 32  # threads that run in step
+_MAX_OWN_ARRAY = 63  # elements; more would not stay in a thread's registers anyway
+_MAX_OWN_BYTES = 12 << 10  # of all such arrays, which leaves a quarter of 16 kB for spills
+_MAX_WORKING_BYTES = 1 << 20  # of a member; with more, too few fit in memory to fill a GPU
 _MAX_OWN_RESULT = 1024  # elements of a result that is built in a thread's own memory
 _MAX_LINES = 100_000  # a C compiler takes minutes for so many, and far more exhaust its memory
 
@@ -27,7 +33,12 @@ _MAX_LINES = 100_000  # a C compiler takes minutes for so many, and far more exh
 class Place(NamedTuple):
     table: str  # a parameter of the kernel, such as "own_reals"
     start: int
-    size: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def at(self, position: Position | str) -> str:
         row = f"({self.start} + {position})"
@@ -41,6 +52,17 @@ class Source(NamedTuple):
     integer: np.dtype
     inputs: list[Place]
     results: list[Place]
+    own_bytes: int  # of the arrays that a thread declares
+    working_bytes: int  # of its other arrays
+
+    @property
+    def member_bytes(self) -> int:
+        return self.working_bytes + sum(x.size for x in self.results) * self.real.itemsize
+
+    def rows(self, table: str, members: int) -> int:
+        """Count the rows of a table of results. The working arrays fill further rows of reals."""
+        working = self.working_bytes * -(-members // _WARP) * _WARP * (table == "out_reals")
+        return _end_of(self.results, table) + -(-working // (members * self.real.itemsize))
 
 
 def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
@@ -56,11 +78,18 @@ def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
         else:
             out.fill(Value(value.shape, value.dtype, _reader(place, value)), value.at)
     tables = [f"static {text.replace('@', name)}" for text, name in out.tables.items()]
-    members = "const long long members = out_reals.shape[1];"
-    lines = [PRELUDE, members, *tables, *_declarations(out.buffers, homes), *out.lines]
+    own, working = _split([x for x in out.buffers if x not in homes])
+    elements = {x: place.at("(k)") for x, place in homes.items()}
+    arrays = _declarations(own, working, elements, _end_of(results, "out_reals"))
+    lines = [PRELUDE, "const long long members = out_reals.shape[1];", *tables, *arrays, *out.lines]
     if len(lines) > _MAX_LINES:
         raise Untranslatable(f"a program this long: {len(lines):,} lines of C, of {_MAX_LINES:,}")
-    return Source("\n".join(lines), real, integer, inputs, results)
+    return Source("\n".join(lines), real, integer, inputs, results, _bytes(own), _bytes(working))
+
+
+def _end_of(places: Sequence[Place], table: str) -> int:
+    """Return an even row after all that are used, so that what follows is aligned."""
+    return sum(x.size for x in places if x.table == table) // 2 * 2 + 2
 
 
 def _is_table(value: Value) -> bool:
@@ -81,9 +110,8 @@ def _places(values: Sequence[Shaped], owners: Sequence[str]) -> list[Place]:
     for value, owner in zip(values, owners, strict=True):
         type_name(value.dtype)  # refuses those that C lacks
         table = f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}"
-        size = math.prod(value.shape)
-        places.append(Place(table, ends[table], size))
-        ends[table] += size
+        places.append(Place(table, ends[table], value.shape, value.dtype))
+        ends[table] += places[-1].size
     return places
 
 
@@ -96,13 +124,36 @@ def _input(like: Shaped, place: Place) -> Value:
     return Value(like.shape, like.dtype, lambda i: f"(({type_name(like.dtype)}){read(i)})")
 
 
-def _declarations(buffers: Sequence[Buffer], homes: dict[Buffer, Place]) -> list[str]:
-    local = [x for x in buffers if x not in homes]
-    if (size := sum(x.size * x.dtype.itemsize for x in local)) > _MAX_LOCAL_BYTES:
+def _split(buffers: Sequence[Buffer]) -> tuple[list[Buffer], list[Buffer]]:
+    """Return the arrays that a thread declares as its own, and the others."""
+    ordered = sorted(buffers, key=lambda x: x.size)
+    totals = zip(ordered, itertools.accumulate(x.bytes for x in ordered), strict=True)
+    count = sum(x.size <= _MAX_OWN_ARRAY and total <= _MAX_OWN_BYTES for x, total in totals)
+    if (size := _bytes(ordered[count:])) > _MAX_WORKING_BYTES:
         raise Untranslatable(
             f"a problem this large: each member would need {size >> 10} kB of working memory, "
-            f"and the limit is {_MAX_LOCAL_BYTES >> 10} kB"
+            f"and the limit is {_MAX_WORKING_BYTES >> 10} kB"
         )
-    lines = [f"{type_name(x.dtype)} b{x.number}[{max(x.size, 1)}];" for x in local]
-    lines += [f"#define B{x.number}(k) b{x.number}[k]" for x in local]
-    return lines + [f"#define B{x.number}(k) {place.at('(k)')}" for x, place in homes.items()]
+    return ordered[:count], ordered[count:]
+
+
+def _declarations(
+    own: Sequence[Buffer], working: Sequence[Buffer], elements: dict[Buffer, str], row: int
+) -> list[str]:
+    """Declare each buffer as a macro of an index k, given the `elements` of those in the results.
+
+    The working arrays start at that row. Those of neighbouring threads are interleaved, as CUDA
+    does for a thread's own, which keeps the strides constant and out of the registers.
+    """
+    lines = [f"{type_name(x.dtype)} b{x.number}[{max(x.size, 1)}];" for x in own]
+    elements = elements | {x: f"b{x.number}[k]" for x in own}
+    group, start = f"(long long)(member / {_WARP}) * {_WARP * _bytes(working)}", 0
+    lines += [f"char* __restrict__ work = (char*)(out_reals.data + {row} * members) + {group};"]
+    for x in working:
+        array = f"({type_name(x.dtype)}*)(work + {_WARP * start}) + member % {_WARP}"
+        elements[x], start = f"({array})[(k) * {_WARP}]", start + x.bytes
+    return lines + [f"#define B{x.number}(k) {element}" for x, element in elements.items()]
+
+
+def _bytes(buffers: Sequence[Buffer]) -> int:
+    return sum(x.bytes for x in buffers)

@@ -26,6 +26,7 @@ _TYPES = {
 class Untranslatable(UnsupportedOperationError):
     def __init__(self, what: str) -> None:
         super().__init__(f'backend="fused" cannot translate {what}. Use backend="xla" or "auto".')
+        self.what = what
 
 
 def type_name(dtype: np.dtype) -> str:

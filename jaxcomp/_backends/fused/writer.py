@@ -33,6 +33,10 @@ class Buffer:
     size: int
     dtype: np.dtype
 
+    @property
+    def bytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
     def __getitem__(self, position: Position) -> str:
         return f"B{self.number}({position})"
 
@@ -62,7 +66,7 @@ class Writer:
         self.buffers: list[Buffer] = []
         self.tables: dict[str, str] = {}  # the names of constant arrays, by their declarations
         self._names, self._copies = itertools.count(), 1
-        self._arrays: dict[Hashable, str] = {}  # the arrays that are declared in this block
+        self._arrays: dict[Hashable, Buffer] = {}  # the scalars that this block has put in an array
 
     def name(self) -> str:
         return f"v{next(self._names)}"
@@ -143,13 +147,21 @@ class Writer:
         if len(choices) <= _MAX_CHOICES:
             tests = (f"{position} == {k} ? {x} : " for k, x in enumerate(choices[:-1]))
             return f"({''.join(tests)}{choices[-1]})"
-        return f"{self._array(choices, dtype, elements.dtype != object)}[{position}]"
+        if elements.dtype == object:
+            return self._array(choices, dtype)[position]
+        if dtype.kind != "f" or np.isfinite(among).all():
+            return f"{self._table(choices, dtype)}[{position}]"
+        bits = among.ravel().view(f"u{dtype.itemsize}")  # C has no literal for NaN
+        table = self._table(tuple(map(text, bits)), bits.dtype)
+        return f"bits_as(({type_name(dtype)})0, {table}[{position}])"
 
-    def _array(self, choices: tuple[str, ...], dtype: np.dtype, is_constant: bool) -> str:
-        declaration = f"const {type_name(dtype)} @[] = {{{', '.join(choices)}}};"
-        if is_constant and not any("infinity" in x or "not_a" in x for x in choices):
-            return self.tables.setdefault(declaration, self.name())
-        if declaration not in self._arrays:
-            self._arrays[declaration] = self.name()
-            self.lines.append(declaration.replace("@", self._arrays[declaration]))
-        return self._arrays[declaration]
+    def _table(self, numbers: tuple[str, ...], dtype: np.dtype) -> str:
+        declaration = f"const {type_name(dtype)} @[] = {{{', '.join(numbers)}}};"
+        return self.tables.setdefault(declaration, self.name())
+
+    def _array(self, scalars: tuple[str, ...], dtype: np.dtype) -> Buffer:
+        if (scalars, dtype) not in self._arrays:
+            self.buffers.append(buffer := Buffer(len(self.buffers), len(scalars), dtype))
+            self.lines += [f"{buffer[k]} = {x};" for k, x in enumerate(scalars)]
+            self._arrays[scalars, dtype] = buffer
+        return self._arrays[scalars, dtype]

@@ -97,7 +97,7 @@ class Judge(NamedTuple):
         # The first traces of λ down a long chain have large relative errors, at any step.
         floor = _TRACE * whole * jnp.where(peaks > 0, self._weights / peaks, 1 / units)
         own = self._weights + jnp.abs(change.total) + magnitude_if_finite(change.sample) + floor
-        own = jnp.where(self._is_resting, own, _SLACK_IF_MOVING * own)
+        own = jnp.where(self._is_resting, own, _SLACK_IF_MOVING * own) + info.tiny  # λ may be zero
         return [largest(error * units) / whole, _overall(error / own)]
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backends.fused import require_warp
 from ..._composition.composed import Composed
+from ..._plan.devices import started_warp
 from ..._system.status import RUNNING, Status
 from ..._types import AnyArray
 from .arrays import known, working_dtype
@@ -31,7 +31,7 @@ def _check_backend(backend: str) -> None:
     if backend not in ("auto", "xla", "fused"):
         raise ValueError(f'backend must be "auto", "xla" or "fused", not {backend!r}.')
     if backend == "fused":
-        require_warp()
+        started_warp()
 
 
 def _check_control(request: Request) -> None:
@@ -120,6 +120,7 @@ _DEMANDS = (
     "saveat must hold only times within the span",
     f"saveat {_ONLY_PADDING}",
     f"stops {_ONLY_PADDING}",
+    "period must be positive, and every event's times must lie from 0 up to but not including it",
 )
 _DEMANDS_OF_EVENT = (
     f"the times `at` of event {{}} {_ONLY_PADDING}",
@@ -142,10 +143,17 @@ def _traced_checks(request: Request, t0: Array, t1: Array) -> list[Array | bool]
         or jnp.all(within_span(saves, request.t0, request.t1, t0.dtype, jnp) | jnp.isnan(saves)),
         not request.may_pad_saves or _has_no_gap(saves),
         _has_no_gap(request.stops),
+        not request.is_period or _is_one_period(request),
     ]
     for event in request.events:
         checks += [_has_no_gap(event.at), event.has_all_rows is None or jnp.all(event.has_all_rows)]
     return checks
+
+
+def _is_one_period(request: Request) -> Array:
+    times = (jnp.asarray(event.at) for event in request.events if event.at is not None)
+    faults = [jnp.any((x < 0) | (x >= request.t1)) for x in times]
+    return ~jnp.any(jnp.stack([jnp.asarray(request.t1 <= 0), *faults]))
 
 
 def _has_no_gap(times: AnyArray | None) -> Array | bool:

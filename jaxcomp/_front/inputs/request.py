@@ -86,6 +86,7 @@ class Request:
     overrides: Overrides = dataclasses.field(metadata=_STATIC)
     progress: bool = dataclasses.field(metadata=_STATIC)
     global_error: bool = dataclasses.field(metadata=_STATIC)
+    is_period: bool = dataclasses.field(default=False, metadata=_STATIC)  # of a periodic state
 
     @property
     def has_terminal_event(self) -> bool:

@@ -34,7 +34,7 @@ def varied_by_each(request: Request) -> dict[int, tuple[str, AnyArray]]:
 
 def refuse_members(request: Request) -> None:
     for name, _ in varied_by_each(request).values():
-        raise TypeError(f"{name} holds each(...), which is for ensemble, not for solve.")
+        raise TypeError(f"{name} holds each(...), which is only for ensemble.")
 
 
 def with_own(request: Request, own: Mapping[int, AnyArray]) -> Request:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._backends.calls.call import Call, run
-from ..._backends.calls.modes import without_debug_modes
+from ..._backends.calls.modes import calling_with
 from ..._plan.methods import stiff_method
 from ..._tracing.function import numpy_promotion
 from ..._types import Args, RealLike, VectorField, Y
@@ -63,9 +63,10 @@ def steady_state(
     _check_options(period, options)
     if options.get("max_steps") is None and period is None:
         options = options | {"max_steps": _MAX_STEPS}
-    with without_debug_modes():
+    with calling_with((y0, args)):
         span = 0.0, 1.0 if period is None else as_scalar(period, "period")
         request, code = make_request(f, span, as_state(y0), args, options)
+        request = dataclasses.replace(request, is_period=period is not None)
         refuse_members(request)
         check_request(request)
         _check_period(request)
@@ -105,7 +106,8 @@ def _found(
             "to a late time with jaxcomp.Rodas5P()."
         )
     if request.is_method_open:  # for the shortest wait, since the steps are few
-        method = stiff_method(code.variant.programs["f", 0], known(request.rtol), finest=1)
+        field, backend = code.variant.programs["f", 0], request.overrides.backend
+        method = stiff_method(field, known(request.rtol), backend, finest=1)
         request = dataclasses.replace(request, method=method)
     return run(dataclasses.replace(make_call(request, code, {}), solve_one=find))
 

@@ -162,8 +162,10 @@ def _judged_by_laws(
     is_absent = (system.y0 == 0) & (y == 0)
     changes = jnp.stack([correction, is_absent * typical], axis=1)
     times = product(inverse, mass, changes) / changes  # on a mode of rate λ, each is 1 / λ
-    # A seed may be within the tolerance of a state that it is leaving.
-    leaves = (jnp.abs(correction) > 1e3 * eps * jnp.abs(y)) & (_FOLDS * times[:, 0] > horizon)
+    # A seed may be within the tolerance of a state that it is leaving. And a mode that is younger
+    # than its time scale has not shown that it stops, however near that seems.
+    is_young = (_FOLDS * times[:, 0] > horizon) | (-times[:, 0] > horizon)
+    leaves = (jnp.abs(correction) > 1e3 * eps * jnp.abs(y)) & is_young
     # Beside fast rates, round-off hides how far a slow mode is from rest, but not its age.
     is_noise = jnp.abs(correction) < _NOISE * eps * product(jnp.abs(inverse), terms)
     is_over = is_isolated & is_noise & (_DECAYED * jnp.abs(times[:, 0]) < horizon)

@@ -35,6 +35,10 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     assert [shard.data.shape for shard in result.addressable_shards] == [(2,)] * 4
     np.testing.assert_allclose(result, np.arange(8) / np.e, rtol=1e-7)
 
+    # `vmap` gives the same answers, but every device solves every member.
+    mapped = jax.jit(jax.vmap(lambda y0: jc.solve(decay, (0, 1), y0, 1.0, method=jc.Tsit5()).y))
+    np.testing.assert_allclose(mapped(y0), result, rtol=1e-12)
+
 mesh = jax.make_mesh((4,), ("members",), axis_types=(AxisType.Auto,))
 for backend in ("xla", "fused"):
     slope = jax.grad(lambda k, backend=backend: ends(odd, k, mesh, backend).sum())(1.0)
