@@ -22,12 +22,13 @@ from jax.interpreters import batching, mlir
 from jax.tree_util import PyTreeDef
 
 from .._derivatives.tasks import Axis, Task
+from .._plan.backends import divides_members
 from .._tracing.function import Function, numpy_promotion, x64_if
 from .._tracing.jaxprs import is_wide
 from .._types import PyTree
 from .running import run_on
 from .shapes import count_members, result_shapes
-from .sharding import type_like, vary_alike
+from .sharding import divided, type_like, vary_alike
 
 MAX_STORED_BYTES = 8 << 30
 
@@ -80,9 +81,13 @@ def _lower(
     platform: str, context: mlir.LoweringRuleContext, *values: ir.Value, structure: PyTreeDef
 ) -> Sequence[ir.Value]:
     is_exported = context.module_context.lowering_parameters.for_export
+    axes = context.module_context.axis_context  # of another kind inside `shard_map`
+    devices = axes.num_devices if isinstance(axes, mlir.ShardingContext) else 1
 
     def run(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(run_on(platform, is_exported, structure.unflatten(leaves)))
+        task, here = structure.unflatten(leaves), functools.partial(run_on, platform, is_exported)
+        divides = divides_members(task.system.field, count_members(task), devices)
+        return jax.tree.leaves(divided(here, task, devices) if divides else here(task))
 
     # One device's program need not know which of its values differ on the others.
     types = cast(Sequence[ShapedArray], context.avals_in)

@@ -17,6 +17,7 @@ _CPU_BLOCK, _MAX_CPU_LANES = 1 << 14, 256  # components and members that stay in
 _MIN_VECTOR = 8  # directions; fewer vectorise so poorly that a block full of members is faster
 _GPU_BLOCK = 1 << 22  # components that fill an accelerator
 _LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
+_MAX_UNDIVIDED = 1 << 15  # components; XLA fails to divide a loop that is one native function
 _MAX_TANGENTS = 32  # that a thread carries; more would only go to memory
 
 
@@ -44,6 +45,11 @@ def layouts_for(
     # A kernel dies with its process, so an exported program cannot call one.
     may_fuse = platform == "cuda" and overrides.backend == "auto" and not is_exported
     return [fused, loop] if may_fuse and small else [loop]
+
+
+def divides_members(field: Function, members: int, devices: int) -> bool:
+    """Tell whether each device solves whole members. If not, XLA may divide a large state."""
+    return devices > 1 and members > 0 and (members >= devices or field.size <= _MAX_UNDIVIDED)
 
 
 def threads_in_launch(members: int, member_bytes: int) -> int:

@@ -22,6 +22,10 @@ def ends(y0, k, mesh=None, backend="auto"):
     return jc.ensemble(decay, (0, 1), y0, k, mesh=mesh, method=jc.Tsit5(), backend=backend).y
 
 
+def end(y0, k):
+    return jc.solve(decay, (0, 1), y0, k, method=jc.Tsit5(), throw=False).y
+
+
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("members",), axis_types=(kind,))
     odd = np.arange(7.0)
@@ -35,14 +39,25 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     assert [shard.data.shape for shard in result.addressable_shards] == [(2,)] * 4
     np.testing.assert_allclose(result, np.arange(8) / np.e, rtol=1e-7)
 
-    # `vmap` gives the same answers, but every device solves every member.
-    mapped = jax.jit(jax.vmap(lambda y0: jc.solve(decay, (0, 1), y0, 1.0, method=jc.Tsit5()).y))
-    np.testing.assert_allclose(mapped(y0), result, rtol=1e-12)
+    with jax.set_mesh(mesh):
+        program = jax.jit(jax.vmap(end, (0, None))).lower(y0, 1.0).compile()
+        assert re.search(r"\(.*f64\[1,2\].*\) while\(", program.as_text())  # of 2 lanes, not 8
+        np.testing.assert_allclose(program(y0, 1.0), result, rtol=1e-12)
+        slope = jax.jit(jax.grad(lambda k, y0: jax.vmap(end, (0, None))(y0, k).sum()))(1.0, y0)
+        np.testing.assert_allclose(slope, -56 / np.e, rtol=1e-6)
 
 mesh = jax.make_mesh((4,), ("members",), axis_types=(AxisType.Auto,))
 for backend in ("xla", "fused"):
     slope = jax.grad(lambda k, backend=backend: ends(odd, k, mesh, backend).sum())(1.0)
     np.testing.assert_allclose(slope, -2 * odd.sum() / np.e, rtol=1e-6)
+
+# `vmap` over members that do not divide evenly, and one solve of a sharded state.
+y0 = jax.device_put(jnp.arange(8.0), NamedSharding(mesh, SPLIT))
+for mode in (jax.jacfwd, jax.jacrev):
+    slopes = jax.jit(mode(lambda y0, k: jax.vmap(end, (0, None))(y0[:7], k).sum(), (0, 1)))
+    expected = np.r_[np.ones(7), 0, -2 * odd.sum()] / np.e
+    np.testing.assert_allclose(np.hstack(slopes(y0, 1.0)), expected, rtol=1e-6)
+np.testing.assert_allclose(jax.jit(end)(y0, 1.0), np.arange(8) / np.e, rtol=1e-7)
 
 doses = jc.Event(
     at=jc.each([[0.0] * n for n in range(7)]),
