@@ -1,56 +1,71 @@
-"""Compare both back ends with the CPU's answers, and time them beside diffrax.
+"""Compare each back end with the CPU's answers, time them beside diffrax, and print a report.
 
-Usage: python -m benchmarks.gpu.check [members]. The exit status is 1 if any answer differs.
+Usage: python -m benchmarks.gpu.check [members]. The exit status is 1 if any case fails.
 """
 
+import concurrent.futures
+import contextlib
 import functools
+import logging.handlers
+import shutil
+import subprocess
 import sys
+import traceback
 
 import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.experimental import serialize_executable
 
-import jaxcomp as jc
+from jaxcomp._plan.devices import KernelError, default_platform, warp_devices
 
 from .. import solvers
 from ..measure import error_against, sample, sweep
 from ..problems import SMALL
 from ..report import comparison, describe_machine, table
+from . import jobs
 
-BACKENDS = "fused", "xla"
 TARGET = 1e-8
-LORENZ = SMALL["Lorenz"]
 
 
-def _lorenz(backend, rho, **options):
-    y0 = LORENZ.y0.astype(rho.dtype)
-    return jc.ensemble(LORENZ.field, (0, 1), y0, rho, in_axes=(None, 0), backend=backend, **options)
+def _with_default_device(backend, rho):
+    with jax.default_device("cpu"):
+        return jobs.ends(backend, rho)
 
 
-def _ends(backend, rho, **options):
-    sol = _lorenz(backend, rho, **options)
-    return sol.y, sol.t, sol.status, sol.ys
+def _sharded(backend, rho):
+    mesh = jax.sharding.Mesh(jax.local_devices(backend=default_platform()), "members")
+    divided = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("members"))
+    one = jax.vmap(lambda rho: jobs.ends(backend, rho[None]))
+    return jax.jit(one)(jax.device_put(rho[: 24 * mesh.size], divided))[0][:24]
 
 
-def _blowing_up(backend, rho):
-    def field(t, y, rho):
-        return jnp.where(y > 1.2, 2, 1) * y**2 * rho / 20
+def _in_two_threads(backend, rho):
+    device = jax.default_device.value  # which other threads do not inherit
 
-    sol = jc.ensemble(field, (0, 1), 1.0, rho, in_axes=(None, 0), backend=backend)
-    return sol.success, sol.t, jnp.where(sol.success, 1 / sol.y, 0)
+    def run(count):
+        with jax.default_device(device):
+            return jobs.ends(backend, rho, saveat=np.linspace(0, 1, count))
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        return list(pool.map(run, (2, 3)))
 
 
-CASES = {
-    "no method named": _ends,
-    "composed": functools.partial(_ends, method=jc.compose(jc.Tsit5())),
-    "Taylor, float32": lambda x, rho: _ends(x, rho.astype(np.float32), method=jc.Taylor(8)),
-    "implicit": functools.partial(_ends, method=jc.RadauIIA(3)),
-    "saved, with an event": functools.partial(
-        _ends, saveat=np.linspace(0, 1, 20), events=jc.Event(lambda t, y, rho: y[2] - 20)
-    ),
-    "a switch, and members that fail": _blowing_up,
-    "gradient": lambda x, rho: jax.grad(lambda rho: _lorenz(x, rho).y.sum())(rho),
+def _saved_and_loaded(backend, rho):
+    saved = serialize_executable.serialize(
+        jax.jit(functools.partial(jobs.ends, backend)).lower(rho).compile()
+    )
+    jobs.ends(backend, rho[:7])
+    devices = jax.local_devices(backend=default_platform())[:1]
+    load = serialize_executable.deserialize_and_load
+    return load(*saved, backend=devices[0].client, execution_devices=devices)(rho)
+
+
+CASES = jobs.ALL | {
+    "the CPU as the default device": _with_default_device,
+    "vmap over all devices": _sharded,
+    "two threads": _in_two_threads,
+    "a saved executable": _saved_and_loaded,
 }
 
 
@@ -65,20 +80,48 @@ def _difference(found, expected):
     return np.nanmax(abs(ours - theirs) / (1 + abs(theirs)))
 
 
-def answers():
-    """A table of differences from the CPU's loop, and whether all are small."""
-    rows, rho = [], LORENZ.parameters(200)
+@contextlib.contextmanager
+def _logged():
+    """Gives a list of what jaxcomp logs about its back ends."""
+    log, handler = logging.getLogger("jaxcomp"), logging.handlers.BufferingHandler(sys.maxsize)
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        log.removeHandler(handler)
+
+
+def _tried(run, expected, errors):
+    try:
+        return _difference(run(), expected)
+    except Exception:
+        errors.append(traceback.format_exc(limit=-2))
+        return np.inf
+
+
+def answers(backends):
+    """A table of differences from the CPU's loop, what "auto" took, and all that went wrong."""
+    rows, errors, choices, rho = [], [], {}, jobs.LORENZ.parameters(200)
     for name, case in CASES.items():
-        with jax.default_device(jax.devices("cpu")[0]):
-            expected = jax.jit(functools.partial(case, "xla"))(rho)
-        found = [_difference(case(backend, rho), expected) for backend in BACKENDS]
+        with jax.default_device("cpu"):
+            expected = case("xla", rho)
+        found = [_tried(functools.partial(case, x, rho), expected, errors) for x in backends]
+        with _logged() as records:
+            found.append(_tried(functools.partial(case, "auto", rho), expected, errors))
+        choice = " ".join(dict.fromkeys(x.getMessage() for x in records)) or "As before."
         agrees = max(found) < (1e-3 if "float32" in name else 1e-5)
-        rows.append([name, *(f"{x:.0e}" for x in found), "yes" if agrees else "NO"])
+        errors += [] if agrees else [f"The case above this line is: {name}\n"]
+        number = choices.setdefault(choice, len(choices) + 1)
+        rows.append([name, *(f"{x:.0e}" for x in found), number, "yes" if agrees else "NO"])
         print(*rows[-1], flush=True)
-    return table(["case", *BACKENDS, "agrees"], rows), all(row[-1] == "yes" for row in rows)
+    notes = [f"{number}. {choice}" for choice, number in choices.items()]
+    return "\n".join(
+        [table(["case", *backends, "auto", "choice", "agrees"], rows), "", *notes]
+    ), errors
 
 
-def times(members):
+def times(members, backends):
     sweeps = {}
     for title in ("Lorenz", "Hodgkin-Huxley"):
         problem, chosen = SMALL[title], sample(members, 64)
@@ -88,7 +131,7 @@ def times(members):
         error = error_against(np.asarray(truth))
         runs = {
             f"jaxcomp {x}": solvers.with_jaxcomp(problem, parameters, None, backend=x)
-            for x in BACKENDS
+            for x in backends
         }
         for solver in (diffrax.Tsit5(), diffrax.Dopri8()):
             runs[f"diffrax {type(solver).__name__}"] = solvers.with_diffrax(
@@ -102,16 +145,46 @@ def times(members):
     return comparison(sweeps, TARGET)
 
 
+def _cards():
+    if not shutil.which("nvidia-smi"):
+        return "There is no nvidia-smi."
+    query = "--query-gpu=name,compute_cap,driver_version,memory.total,display_active"
+    done = subprocess.run(["nvidia-smi", query, "--format=csv"], capture_output=True, text=True)
+    return (done.stdout + done.stderr).strip()
+
+
+def _backends(has_gpu):
+    """Those that can run here, and a sentence on the kernel."""
+    try:
+        devices = warp_devices("cuda" if has_gpu else default_platform())
+    except KernelError as error:
+        return ["xla"], str(error)
+    return ["fused", "xla"], f"The fused kernel can start on {', '.join(map(str, devices))}."
+
+
 def main(members=None):
-    has_gpu = jax.default_backend() == "gpu"
-    members = members or (100_000 if has_gpu else 1024)
-    differences, all_agree = answers()
-    speeds = times(members)
-    where = "On a GPU." if has_gpu else "JAX found no GPU, so all of this ran on the CPU."
-    print("", where, describe_machine(("jax", "warp-lang", "diffrax")), sep="\n")
-    print("\nDifferences from the CPU's answers:", differences, sep="\n\n")
-    print(f"\n{members:,} members in float64, at an error of {TARGET:.0e}:", speeds, sep="\n\n")
-    return 0 if all_agree else 1
+    has_gpu = default_platform() == "gpu"
+    members, (backends, kernel) = members or (100_000 if has_gpu else 1024), _backends(has_gpu)
+    differences, errors = answers(backends)
+    try:
+        speeds = times(members, backends)
+    except Exception:
+        speeds = "The timing failed."
+        errors.append(traceback.format_exc(limit=-2))
+    report = [
+        "To report a fault, paste all that follows.\n\n---",
+        "On a GPU." if has_gpu else "JAX found no GPU, so all of this ran on the CPU.",
+        describe_machine(("jaxcomp", "jax", "jaxlib", "warp-lang", "diffrax")),
+        f"```\n{jax.devices()[0].client.platform_version}\n{_cards()}\n```",
+        kernel,
+        'Differences from the CPU\'s answers, and the choice that "auto" made:',
+        differences,
+        f"{members:,} members in float64, at an error of {TARGET:.0e}:",
+        speeds,
+        f"```\n{''.join(errors)}```" if errors else "All cases agree.",
+    ]
+    print("", *report, sep="\n\n")
+    return 1 if errors else 0
 
 
 if __name__ == "__main__":

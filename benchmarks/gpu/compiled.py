@@ -1,5 +1,6 @@
 """What the compilers make of an ensemble for an A100. Nothing here runs on a GPU."""
 
+import functools
 import tempfile
 import time
 from pathlib import Path
@@ -11,17 +12,17 @@ import jax
 import numpy as np
 
 import jaxcomp as jc
-from jaxcomp._backends import fused
-from jaxcomp._backends.fused.launch import kernel_of, require_warp
+from tests.helpers.drivers import compile_for, gpu_host, lowered_for
 
 from ..measure import error_against
 from ..problems import SMALL, Problem
 from ..report import number, table, write_table
 from ..scaling import ring
 from ..solvers import diffrax_solution
-from . import compiler
+from . import compiler, jobs
 
 MEMBERS, TARGET = 100_000, 1e-8
+RESOURCES = "registers", "bytes spilled", "bytes of frame"
 BACKENDS = "fused", "xla"
 PROBLEMS = {
     "Lorenz": SMALL["Lorenz"],
@@ -88,16 +89,21 @@ def _loop_figures(fn, parameters, trips, folder):
     return each_step, moved, seconds
 
 
+def _last_kernel(fn, parameters, folder):
+    """Compile each kernel of a job. Return the last one's source, and the seconds for them all."""
+    start = time.perf_counter()
+    with gpu_host() as sources:
+        lowered_for("cuda", fn, parameters)
+    for i, source in enumerate(sources):
+        compile_for([80], source, folder / str(i), use_ptx=True)
+    return sources[-1], time.perf_counter() - start
+
+
 def _kernel_figures(fn, parameters, folder):
     """The kernel reads its inputs and writes its results. XLA lays out both around it."""
-    start = time.perf_counter()
-    with mock.patch.object(fused, "launch", wraps=fused.launch) as launch:
-        jax.jit(fn).trace(parameters).lower(lowering_platforms=("cuda",))
-    source = launch.call_args.args[0]
-    module = kernel_of(*source[:3]).module
-    require_warp().compile_aot_module(module, None, [80], folder, use_ptx=True)
+    source, seconds = _last_kernel(fn, parameters, folder)
     numbers = sum(x.size for x in (*source.inputs, *source.results) if "shared" not in x.table)
-    return 0, 3 * 8 * numbers * len(parameters), time.perf_counter() - start
+    return 0, 3 * 8 * numbers * len(parameters), seconds
 
 
 def row(solver):
@@ -112,9 +118,21 @@ def row(solver):
             kernels, moved, seconds = _kernel_figures(fn, parameters, Path(path))
         else:
             kernels, moved, seconds = _loop_figures(fn, parameters, trips, Path(path))
-        registers, spills = compiler.registers_and_spills(Path(path))
-    figures = steps, kernels or "1 in all", number(moved / 1e9), registers, spills, number(seconds)
-    return [solver, *figures]
+        used = compiler.resources(Path(path))
+    return [solver, steps, kernels or "1 in all", number(moved / 1e9), *used, number(seconds)]
+
+
+def job_row(name, job):
+    with tempfile.TemporaryDirectory() as path:
+        fn, parameters = functools.partial(job, "auto"), jobs.LORENZ.parameters(MEMBERS)
+        source, seconds = _last_kernel(fn, parameters, Path(path))
+        used = compiler.resources(Path(path))
+    return [name, *used, number(source.member_bytes / 1e3), number(seconds)]
+
+
+def run_jobs():
+    rows = [job_row(*item) for item in jobs.LISTED.items()]
+    return table(["job", *RESOURCES, "JAX's memory for a member, kB", "compile, s"], rows)
 
 
 def run():
@@ -126,10 +144,11 @@ def run():
         for solver in solvers:
             rows.append([title, *row(solver)])
             print(*rows[-1], flush=True)
-    header = "steps", "kernels a step", "GB moved", "registers", "bytes spilled", "compile, s"
+    header = "steps", "kernels a step", "GB moved", *RESOURCES, "compile, s"
     return table(["problem", "solver", *header], rows)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    write_table("gpu-jobs", run_jobs())
     write_table("gpu", run())

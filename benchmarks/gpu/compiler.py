@@ -47,13 +47,13 @@ def compile_with_xla(fn, argument, folder):
     jax.jit(fn).lower(blank).compile(compiler_options=options)
 
 
-def registers_and_spills(folder):
-    """The most of each among the kernels in the folder's PTX. Spills are bytes stored."""
+def resources(folder):
+    """The most registers, bytes spilled and bytes of frame, among the kernels in the folder."""
     log = ""
     for path in folder.rglob("*.ptx"):
         command = [_PTXAS, "-v", "-arch=sm_80", path, "-o", path.with_suffix(".cubin")]
         log += subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores"
+    patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes stack frame"
     return [max(map(int, re.findall(pattern, log))) for pattern in patterns]
 
 

@@ -7,14 +7,13 @@ is lowered, is never differentiated, and holds no numerics of its own.
 from __future__ import annotations
 
 import functools
-import logging
 import warnings
 from collections.abc import Callable
 
 from jax import lax
 
 from .._derivatives.tasks import Task
-from .._plan.backends import layouts_for
+from .._plan.backends import layouts_for, log
 from .._plan.derivatives import pulls_forward
 from .._plan.devices import KernelError
 from .._plan.plan import Backend, BlockLayout
@@ -26,7 +25,6 @@ from .fused import Untranslatable, run_fused
 from .shapes import count_members, zero_results
 from .unstacking import in_rows
 
-_log = logging.getLogger("jaxcomp")
 _warned_of: set[str] = set()
 
 
@@ -46,9 +44,9 @@ def run_on(platform: str, is_exported: bool, task: Task) -> PyTree:
         try:
             return _run_in(layout, task)
         except Untranslatable as refusal:
-            _log.info("The fused kernel cannot translate %s.", refusal.what)
+            log.info("The fused kernel cannot translate %s.", refusal.what)
         except KernelError as error:
-            _log.info("%s", error)
+            log.info("%s", error)
             _warn_once(error)
     return _run_in(last, task)
 
@@ -58,7 +56,7 @@ def _run_in(layout: BlockLayout, task: Task) -> PyTree:
         return BACKENDS[layout.backend](task.planned(layout))
 
     results = run(task) if layout.directions == 1 else in_passes(run, task, layout.directions)
-    _log.info("Compiled for %s.", layout.backend.value)
+    log.info("Compiled for %s.", layout.backend.value)
     return results
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from .._system.system import System
 from .._tracing.cost import work_of
 from .._tracing.function import Function
@@ -9,6 +11,8 @@ from .._tracing.jaxprs import Program
 from .._tracing.rewrites.scalars import MAX_STATE
 from .devices import can_start_kernel, default_platform
 from .plan import Backend, BlockLayout, Plan
+
+log = logging.getLogger("jaxcomp")  # tells which back end each compilation takes, and why
 
 _MAX_WORK_OF_THREAD = 2000  # operations in the field; more keep a GPU busy as whole arrays
 _MAX_SCALARS = 128  # elements; the stages of a small system then stay in registers
@@ -18,6 +22,8 @@ _MIN_VECTOR = 8  # directions; fewer vectorise so poorly that a block full of me
 _GPU_BLOCK = 1 << 22  # components that fill an accelerator
 _LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
 _MAX_UNDIVIDED = 1 << 15  # components; XLA fails to divide a loop that is one native function
+# Of C. Compiling takes about a minute for the second, and far more than the first exhaust memory.
+_MAX_LINES, _MAX_LINES_UNASKED = 100_000, 20_000
 _MAX_TANGENTS = 32  # that a thread carries; more would only go to memory
 
 
@@ -34,17 +40,29 @@ def layouts_for(
     small, size = is_small(field.program), max(1, field.size)
     width = _even(directions, _MAX_TANGENTS // size) if plan.method.is_implicit else 1
     # A large system keeps its loops in the kernel, which then compiles far sooner.
-    fused = BlockLayout(Backend.FUSED, 1, width, _MAX_SCALARS if small else MAX_STATE, platform)
+    scalars = _MAX_SCALARS if small else MAX_STATE
+    fused = BlockLayout(Backend.FUSED, 1, width, scalars, _MAX_LINES, platform)
     if overrides.backend == "fused":
         return [fused]
-    if (platform := overrides.platform or platform) == "cpu":
+    platform = overrides.platform or platform
+    if reason := _why_no_kernel(overrides.backend, platform, small, is_exported):
+        log.info("The fused kernel is not tried, since %s.", reason)
+    if platform == "cpu":
         backend = Backend.TUNED_CPU if overrides.is_cpu_tuned else Backend.XLA
         return [BlockLayout(backend, *_cpu_block(field, members, directions))]
     backend = Backend.UNSTACKED if small and field.is_scalar else Backend.XLA
     loop = BlockLayout(backend, _even(members, _GPU_BLOCK // size))
-    # A kernel dies with its process, so an exported program cannot call one.
-    may_fuse = platform == "cuda" and overrides.backend == "auto" and not is_exported
-    return [fused, loop] if may_fuse and small else [loop]
+    return [loop] if reason else [fused._replace(max_lines=_MAX_LINES_UNASKED), loop]
+
+
+def _why_no_kernel(backend: str, platform: str, is_small: bool, is_exported: bool) -> str | None:
+    reasons = {
+        'backend is "xla"': backend == "xla",
+        "the solve does not run on an NVIDIA GPU": platform != "cuda",
+        "the state or the field is too large for a thread": not is_small,
+        "the solve is exported, and a kernel dies with its process": is_exported,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def divides_members(field: Function, members: int, devices: int) -> bool:

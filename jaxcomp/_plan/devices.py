@@ -57,13 +57,13 @@ def _found(platform: str) -> list[Any] | KernelError:
             'it needs an NVIDIA GPU or a CPU, and JAX is using neither. Use backend="xla".'
         )
     try:
-        return _gpus(started_warp()) if platform == "cuda" else [started_warp().get_device("cpu")]
+        return _gpus(require_warp()) if platform == "cuda" else [require_warp().get_device("cpu")]
     except KernelError as error:
         return error
 
 
 @functools.cache
-def started_warp() -> Any:
+def require_warp() -> Any:
     """Import Warp, and start it without a word."""
     _check_installation()
     try:

@@ -88,7 +88,8 @@ class BlockLayout(NamedTuple):
     lanes: int  # the members that share one run of the loop
     directions: int = 1  # of a derivative, that each of them carries
     max_scalars: int = 0  # the fused kernel holds an array of so many elements in scalars
-    platform: str = ""  # for which that kernel is compiled
+    max_lines: int = 0  # of its source
+    platform: str = ""  # for which it is compiled
 
 
 class Derivative(NamedTuple):

@@ -219,6 +219,8 @@ def test_a_gpu_gets_the_loop_where_the_kernel_cannot_serve():
         transformed = functools.partial(decay, f=lambda t, y, k: jnp.fft.fft(y).real)
         assert "stablehlo.while" in for_cuda(transformed)
         assert "stablehlo.while" in for_cuda(functools.partial(decay, backend="xla"))
+        with mock.patch("jaxcomp._plan.backends._MAX_LINES_UNASKED", 100):
+            assert "stablehlo.while" in for_cuda(decay)
         exported = jax.export.export(jax.jit(decay), platforms=["cuda"])
         assert "stablehlo.while" in exported(RATES).mlir_module()
 

@@ -151,7 +151,7 @@ def test_a_refused_stiff_method_is_reported():
 def test_a_kernel_that_would_be_too_large_is_refused(monkeypatch):
     with pytest.raises(jc.UnsupportedOperationError, match="kB of working memory"):
         jc.solve(lambda t, y, _: -y, (0, 1), np.ones(200_000), backend="fused")
-    monkeypatch.setattr(fused.source, "_MAX_LINES", 100)
+    monkeypatch.setattr(backends, "_MAX_LINES", 100)
     with pytest.raises(jc.UnsupportedOperationError, match="lines of C, of 100"):
         jc.solve(lambda t, y, _: -3 * y, (0, 1), np.ones(2), backend="fused")
 

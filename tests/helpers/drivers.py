@@ -30,7 +30,7 @@ def new_process():
 
 def _forget():
     devices._found.cache_clear()
-    devices.started_warp.cache_clear()
+    devices.require_warp.cache_clear()
 
 
 @contextlib.contextmanager
@@ -39,7 +39,7 @@ def gpu_host(cards=(80,), seen=None, driver=(13, 0)):
 
     Nothing is compiled for the cards, and only lowering for CUDA works.
     """
-    warp, sources, launch = devices.started_warp(), [], fused.launch
+    warp, sources, launch = devices.require_warp(), [], fused.launch
     found = [
         SimpleNamespace(ordinal=i, arch=arch, name=f"card {i}", is_cuda=True)
         for i, arch in enumerate(cards[:seen])
@@ -68,5 +68,5 @@ def lowered_for(platform, fn, *args):
 def compile_for(architectures, source, folder, use_ptx):
     """Have NVRTC compile a kernel, and return the files."""
     module = launching.kernel_of(source.body, source.real, source.integer).module
-    compile_module = devices.started_warp().compile_aot_module
+    compile_module = devices.require_warp().compile_aot_module
     return compile_module(module, None, architectures, folder, use_ptx=use_ptx)

@@ -33,6 +33,8 @@ def _translated(task: Task) -> Source:
 def run_fused(task: Task) -> PyTree:
     task, structure = task.replace(stop_flag=None), jax.tree.structure(result_shapes(task))
     source = _translated(task)
+    if (lines := source.body.count("\n")) > (most := task.plan.layout.max_lines):
+        raise Untranslatable(f"a program this long: {lines:,} lines of C, of {most:,}")
     load(source, task.plan.layout.platform)
 
     def run_block(block: Task, lanes: int) -> PyTree:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._plan.devices import KernelError, cure_for, started_warp, warp_devices
+from ..._plan.devices import KernelError, cure_for, require_warp, warp_devices
 from .source import Place, Source
 
 _THREADS = 64  # in a block, which runs as long as its slowest member
@@ -29,7 +29,7 @@ def _name_of(body: str, real: np.dtype, integer: np.dtype) -> str:
 
 @functools.cache  # a compiled JAX program calls its kernel for as long as it lives
 def kernel_of(body: str, real: np.dtype, integer: np.dtype) -> Any:
-    wp, name = started_warp(), _name_of(body, real, integer)
+    wp, name = require_warp(), _name_of(body, real, integer)
     Reals: Any = wp.array2d[getattr(wp, real.name)]
     Integers: Any = wp.array2d[getattr(wp, integer.name)]
 
@@ -82,7 +82,7 @@ def _call_of(body: str, real: np.dtype, integer: np.dtype) -> Callable[..., list
     def call(
         *inputs: Array, launch_dims: int, output_dims: dict[str, tuple[int, int]]
     ) -> list[Array]:
-        wp = started_warp()
+        wp = require_warp()
         with _building:
             kernel = kernel_of(body, real, integer)
             # An executable holds only this name and the number of a launch, which say all of it.

@@ -27,7 +27,6 @@ _MAX_OWN_ARRAY = 63  # elements; more would not stay in a thread's registers any
 _MAX_OWN_BYTES = 12 << 10  # of all such arrays, which leaves a quarter of 16 kB for spills
 _MAX_WORKING_BYTES = 1 << 20  # of a member; with more, too few fit in memory to fill a GPU
 _MAX_OWN_RESULT = 1024  # elements of a result that is built in a thread's own memory
-_MAX_LINES = 100_000  # a C compiler takes minutes for so many, and far more exhaust its memory
 
 
 class Place(NamedTuple):
@@ -82,8 +81,6 @@ def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
     elements = {x: place.at("(k)") for x, place in homes.items()}
     arrays = _declarations(own, working, elements, _end_of(results, "out_reals"))
     lines = [PRELUDE, "const long long members = out_reals.shape[1];", *tables, *arrays, *out.lines]
-    if len(lines) > _MAX_LINES:
-        raise Untranslatable(f"a program this long: {len(lines):,} lines of C, of {_MAX_LINES:,}")
     return Source("\n".join(lines), real, integer, inputs, results, _bytes(own), _bytes(working))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._composition.composed import Composed
-from ..._plan.devices import started_warp
+from ..._plan.devices import require_warp
 from ..._system.status import RUNNING, Status
 from ..._types import AnyArray
 from .arrays import known, working_dtype
@@ -31,7 +31,7 @@ def _check_backend(backend: str) -> None:
     if backend not in ("auto", "xla", "fused"):
         raise ValueError(f'backend must be "auto", "xla" or "fused", not {backend!r}.')
     if backend == "fused":
-        started_warp()
+        require_warp()
 
 
 def _check_control(request: Request) -> None:
