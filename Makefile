@@ -33,7 +33,7 @@ test-sample: $(ENV)-dev/installed
 
 # The tests of what a solve promises, by the two programs that a GPU can get.
 CONTRACT = $(patsubst %,tests/methods/test_%.py,methods taylor implicit rosenbrock) \
-	$(patsubst %,tests/loop/test_%.py,saving events switches knots domain_edges) \
+	$(patsubst %,tests/loop/test_%.py,saving events switches knots domain_edges mass doses poles) \
 	$(patsubst %,tests/derivatives/test_%.py,derivatives adjoint) \
 	tests/linalg/test_dense_lu.py tests/composition/test_auto.py tests/plan/test_handing_over.py \
 	tests/backends/test_ensemble.py

@@ -38,7 +38,7 @@ def by_chosen_method(
     field, rtol = code.variant.programs["f", 0], known(request.rtol)
     backend = request.overrides.backend
     if isinstance(request.method, Auto):
-        request = dataclasses.replace(request, stiff_method=stiff_method(field, rtol, backend))
+        request = dataclasses.replace(request, stiff_method=stiff_method(field, rtol))
     if not request.is_method_open:
         return run(make_call(request, code, mapped))
     if isinstance(request.mass, Mass):

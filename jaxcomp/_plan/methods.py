@@ -73,7 +73,7 @@ def explicit_method(field: Program, rtol: np.ndarray | None, backend: str) -> Me
 
 
 def stiff_method(
-    field: Program, rtol: np.ndarray | None, backend: str, finest: float = 0
+    field: Program, rtol: np.ndarray | None, backend: str = "xla", finest: float = 0
 ) -> Method:
     """Choose `Rodas5P` where it is as fast as composed Radau, and as safe.
 

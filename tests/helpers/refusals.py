@@ -5,9 +5,9 @@ phrase that the refusal must contain. Any other refusal fails its test.
 """
 
 REFUSALS = {
-    "test_adjoint.py::test_a_network_in_few_steps_and_in_many": "a problem this large",
     "test_derivatives.py::test_a_field_with_forward_derivatives_only": "pure_callback",
     "test_ensemble.py::test_a_large_ensemble_with_a_progress_bar[True]": "a progress bar",
+    "test_doses.py::test_rows_may_be_vectors_flags_and_random_keys": "dtype key",
     **{
         f"test_ensemble.py::test_lowers_for_cuda_in_float32_without_the_host[{case}]": "jax.export"
         for case in ("solve", "ensemble", "gradient")
@@ -17,5 +17,4 @@ REFUSALS = {
         f"test_implicit.py::test_composed_methods_adapt_on_a_linear_problem[base{i}]": "complex128"
         for i in range(4)
     },
-    "test_switches.py::test_a_limiter_on_a_grid_is_left_to_error_control": "a problem this large",
 }

@@ -66,6 +66,8 @@ class Source(NamedTuple):
 
 def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
     """Translate a program for one member. Arrays of up to `small` elements become scalars."""
+    for x in (*program.inputs, *program.outputs):
+        type_name(x.dtype)  # refuses those that C lacks
     real, integer = (_widest([*program.inputs, *program.outputs], kinds) for kinds in ("f", "iub"))
     inputs = _places(program.inputs, ["shared" if x else "own" for x in shared])
     results = _places(program.outputs, ["out"] * len(program.outputs))
@@ -105,7 +107,6 @@ def _widest(values: Sequence[Shaped], kinds: str) -> np.dtype:
 def _places(values: Sequence[Shaped], owners: Sequence[str]) -> list[Place]:
     ends, places = collections.Counter[str](), []
     for value, owner in zip(values, owners, strict=True):
-        type_name(value.dtype)  # refuses those that C lacks
         table = f"{owner}_{'reals' if value.dtype.kind == 'f' else 'integers'}"
         places.append(Place(table, ends[table], value.shape, value.dtype))
         ends[table] += places[-1].size
