@@ -8,12 +8,16 @@ CUDA ?= 13
 ENV = .venv-$(VERSION)
 PYTEST = $(<D)/bin/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-tracing test-sample test-backends coverage fuzz bench \
+.PHONY: demo docs test test-slow test-tracing test-sample test-backends coverage fuzz bench \
 	gpu-bench gpu-check paper
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
 	$(<D)/bin/python examples/demo.py
+
+docs: $(ENV)-docs/installed
+	$(<D)/bin/mkdocs build
+	@echo "Open build/site/index.html"
 
 test: $(ENV)-dev/installed
 	$(<D)/bin/ruff check .

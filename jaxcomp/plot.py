@@ -36,6 +36,9 @@ def solution(
 
     If it also had `global_error=True`, that error is a band about each curve. A number for `band`
     magnifies it, and False leaves it out.
+
+    Examples:
+        >>> ax = jc.plot.solution(jc.problems.lotka_volterra().solve(dense=True))
     """
     check_single(sol)
     ts, ys = _samples(sol)
@@ -70,7 +73,11 @@ def _widths(sol: Solution, band: bool | float | None) -> list[np.ndarray]:
 
 
 def step_sizes(sol: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Plot the size of each step over the time it covers. The solve needs `saveat="steps"`."""
+    """Plot the size of each step over the time it covers. The solve needs `saveat="steps"`.
+
+    Examples:
+        >>> ax = jc.plot.step_sizes(jc.problems.lambert().solve(saveat="steps"))
+    """
     ts, ax = step_times(sol), _axes(ax)
     lengths = abs(np.diff(ts))
     steps = np.flatnonzero(lengths)  # an event's jump takes no time
@@ -92,6 +99,10 @@ def error_estimate(
     `exact` maps an array of times to states, as does an accurate solution with `dense=True`. The
     true error has accumulated over all steps so far, while the estimate is of one step alone.
     With a `label` the two lines share a colour, so that several solutions fit in one picture.
+
+    Examples:
+        >>> problem = jc.problems.lambert()
+        >>> ax = jc.plot.error_estimate(problem.solve(saveat="steps"), problem.exact)
     """
     ts, errors, estimates = step_times(sol), true_errors(sol, exact), estimated_errors(sol)
     ax, prefix = _axes(ax), f"{label}: " if label else ""
@@ -115,6 +126,9 @@ def stability_region(
     """Shade the region of stability, within the given ranges of Re z and Im z.
 
     By default they follow the method's limit on the real axis.
+
+    Examples:
+        >>> ax = jc.plot.stability_region(jc.compose(jc.RK4()))
     """
     if real is None or imag is None:
         limit = analysis.real_stability_limit(method)
@@ -146,7 +160,12 @@ def work_precision(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Plot work against error, from `jaxcomp.analysis.work_precision`. Lower is better."""
+    """Plot work against error, from `jaxcomp.analysis.work_precision`. Lower is better.
+
+    Examples:
+        >>> runs = jc.analysis.work_precision(jc.problems.cubic(), jc.RK4(), steps=[5, 10])
+        >>> ax = jc.plot.work_precision(runs)
+    """
     if work not in ("seconds", "steps"):
         raise ValueError(f'work must be "seconds" or "steps", not {work!r}.')
     ax = _axes(ax)

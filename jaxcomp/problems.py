@@ -29,6 +29,11 @@ class Problem:
     Attributes:
         exact: Maps an array of times to the true states, shaped like a solution's `ys`.
         invariant: Maps a state, or a solution's `ys`, to a quantity that the flow conserves.
+
+    Examples:
+        >>> decay = jc.problems.Problem(lambda t, y, args: -y, (0, 1), 1.0)
+        >>> print(f"{decay.solve().y:.3f}")
+        0.368
     """
 
     f: VectorField
@@ -51,12 +56,23 @@ class Problem:
 
 
 def cubic() -> Problem:
-    """Return the problem y' = -y³, y(0) = 1 on [0, 2], on which the paper measures convergence."""
+    """Return the problem y' = -y³, y(0) = 1 on [0, 2], on which the paper measures convergence.
+
+    Examples:
+        >>> print(f"{jc.problems.cubic().solve().y:.3f}")
+        0.447
+    """
     return Problem(_cubic, (0.0, 2.0), 1.0, exact=lambda t: (1 + 2 * np.asarray(t, float)) ** -0.5)
 
 
 def first_example(rate: float = 1.0) -> Problem:
-    """Return the problem y' = exp(-λy) + sin t, y(0) = 1 on [0, 5π], where λ is `rate`."""
+    """Return the problem y' = exp(-λy) + sin t, y(0) = 1 on [0, 5π], where λ is `rate`.
+
+    Examples:
+        >>> problem = jc.problems.first_example()
+        >>> print(np.isclose(problem.solve().y, problem.exact(5 * np.pi), rtol=1e-3))
+        True
+    """
     if not 0 < rate < math.inf:
         raise ValueError(f"rate must be positive and finite, not {rate!r}.")
     exact = functools.partial(_first_example_solution, rate)
@@ -64,7 +80,12 @@ def first_example(rate: float = 1.0) -> Problem:
 
 
 def lambert(delta: float = 0.01) -> Problem:
-    """Return the problem y' = y² - y³, y(0) = δ on [0, 2/δ]. It leaps to 1 near t = 1/δ."""
+    """Return the problem y' = y² - y³, y(0) = δ on [0, 2/δ]. It leaps to 1 near t = 1/δ.
+
+    Examples:
+        >>> print(f"{jc.problems.lambert().solve().y:.3f}")
+        1.000
+    """
     if not 0 < delta < 1:
         raise ValueError(f"delta must lie between 0 and 1, not {delta!r}.")
     exact = functools.partial(_lambert_solution, delta)
@@ -77,6 +98,11 @@ def lotka_volterra(
     """Return the problem u' = αu - βuv, v' = ηuv - δv, from (2, 1) on [0, 20].
 
     The paper gives no rates.
+
+    Examples:
+        >>> problem = jc.problems.lotka_volterra()
+        >>> print(abs(problem.invariant(problem.solve().y) - problem.invariant(problem.y0)) < 1e-3)
+        True
     """
 
     def first_integral(y: AnyArray) -> Array:
@@ -102,6 +128,10 @@ def duffing_van_der_pol(
     The state is y = (u, u'). The defaults are undamped and unforced, so the Hamiltonian is an
     invariant. The paper's forced cases have `r=0.3, a=-1` and c = 0.2, 0.27, 0.37, 0.5 or 0.65. It
     gives no initial state.
+
+    Examples:
+        >>> print(jc.problems.duffing_van_der_pol(r=0.3, a=-1, c=0.2).solve().message)
+        Reached t = 100.
     """
 
     def hamiltonian(y: AnyArray) -> Array:

@@ -36,6 +36,10 @@ def compose(method: Method, *, guard: bool = True) -> Method:
 
     With `guard=False` the estimate is the paper's bare imaginary part. That is zero on linear
     problems and weak near equilibria, so adaptive steps may then be far too long.
+
+    Examples:
+        >>> jc.RK4().order, jc.compose(jc.RK4()).order
+        (4, 5)
     """
     if not isinstance(method, Method):
         raise TypeError(f"compose needs a method, such as jaxcomp.RK4(), not {method!r}.")

@@ -49,6 +49,11 @@ def ensemble(
         mesh: The devices to divide the members among. By default, those that hold the members.
         throw: Whether to raise `SolveError` if any member fails.
         **options: Those of `solve`.
+
+    Examples:
+        >>> many = jc.ensemble(lambda t, y, k: -k * y, (0, 1), 1.0, [1.0, 2.0], in_axes=(None, 0))
+        >>> print(np.round(many.y, 3), many.success)
+        [0.368 0.135] [ True  True]
     """
 
     def prepare(args: Args, form: Form) -> tuple[Request, Code, TracedCode, dict[int, Array]]:

@@ -43,10 +43,12 @@ def solve(
         mass: A constant M, to solve `M y' = f`. It is a dense or sparse matrix for a vector state,
             or a diagonal shaped like `y0`. It may be singular, for a problem of index 1; `y0` then
             holds only a guess for the algebraic part.
-        rtol, atol: Each step's error in each component stays below `atol + rtol * abs(y)`. Both
-            default to 1e-8 in float64 and 1e-5 in float32. `atol` may be a pytree like `y0`.
+        rtol: Each step's error in each component stays below `atol + rtol * abs(y)`. Both
+            tolerances default to 1e-8 in float64 and 1e-5 in float32.
+        atol: A number, or a pytree like `y0`.
         dt: A fixed step, in place of error control.
-        dt0, dt_max: The first step, which is otherwise automatic, and the longest step.
+        dt0: The first step, which is otherwise automatic.
+        dt_max: The longest step.
         saveat: Times in any order, or `"steps"` for t0 and every step, with its error estimate.
         save: A function `save(t, y, args)` to save in place of the state.
         dense: Makes `solution(t)` work anywhere in the span.
@@ -61,6 +63,11 @@ def solve(
             `gpu` extra. `"xla"` runs XLA's loop. `"auto"` is fused on a GPU where that fits.
         global_error: Also estimates how far the answer is from the true solution, by a second and
             finer solve. See `Solution`.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, k: -k * y, (0, 1), 1.0, 2.0, saveat=[0, 0.5])
+        >>> print(np.round(sol.ys, 3), f"{sol.y:.3f}")
+        [1.    0.368] 0.135
     """
     refuse_each((y0, args), "y0 or args")
     with calling_with((y0, args)):

@@ -37,6 +37,11 @@ def stepper(
 
     A state has `t`, `y` and `error`. A step is taken as asked: nothing is rejected, and no switch
     is landed on. If an implicit method does not converge, `y` is NaN.
+
+    Examples:
+        >>> init, step = jc.stepper(lambda t, y, args: -y, jc.RK4())
+        >>> print(f"{step(init(0.0, 1.0), 0.1).y:.4f}")
+        0.9048
     """
     check_field(f)
     bare, flow = split_method(checked_method(method))

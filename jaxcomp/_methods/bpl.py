@@ -30,7 +30,13 @@ from .taylor import end_and_defects, joined_terms, polynomial_and_rate
 
 
 class BPL(Method):
-    """Borel-Padé-Laplace summation of the solution's series, truncated at the given order."""
+    """Borel-Padé-Laplace summation of the solution's series, truncated at the given order.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.BPL(5))
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     order: int = eqx.field(static=True)
 

@@ -23,6 +23,12 @@ class Flow(Outrunning):
     Write `fn` for real numbers and your own pytree `y`. In it, `f(t, y)` has `args` bound.
     Composition needs the true `order`. Pass `symmetric=True` if a step of `-tau` undoes a step of
     `tau`: the composition then reports two more orders, not one.
+
+    Examples:
+        >>> euler = jc.Flow(lambda f, t, y, tau: y + tau * f(t, y), order=1)
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.compose(euler))
+        >>> print(f"{sol.y:.3f}")
+        0.368
     """
 
     fn: Callable[..., Y]  # a `UserStep`, until `prepare` traces it

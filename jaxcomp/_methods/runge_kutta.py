@@ -64,6 +64,12 @@ def RungeKutta(
 
     The nodes are the row sums of `a`. With `b_embedded`, the weights of an embedded solution, the
     method can take adaptive steps without `compose`.
+
+    Examples:
+        >>> heun = jc.RungeKutta([[0, 0], [1, 0]], [0.5, 0.5], order=2)
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.compose(heun))
+        >>> print(f"{sol.y:.3f}")
+        0.368
     """
     tableau, order = Tableau.of(a, b), positive_integer(order, "order")
     matrix, checked = np.array(tableau.a), min(order, _HIGHEST_CHECKED_ORDER)
@@ -81,7 +87,13 @@ def RungeKutta(
 
 
 class Euler(ExplicitRungeKutta):
-    """The forward Euler method, of order 1."""
+    """The forward Euler method, of order 1.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Euler(), dt=1e-4)
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.EULER, order=1)
@@ -91,6 +103,11 @@ class RK2(ExplicitRungeKutta):
     """The two-stage method of order 2 whose second node is `alpha`.
 
     `alpha=0.5` gives the midpoint rule, and `alpha=1` Heun's method.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.RK2(), dt=0.01)
+        >>> print(f"{sol.y:.3f}")
+        0.368
     """
 
     alpha: float = eqx.field(static=True)
@@ -103,35 +120,65 @@ class RK2(ExplicitRungeKutta):
 
 
 class RK4(ExplicitRungeKutta):
-    """The classical method of order 4."""
+    """The classical method of order 4.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.RK4(), dt=0.1)
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.RK4, order=4)
 
 
 class BS3(ExplicitRungeKutta):
-    """Bogacki and Shampine's pair of order 3."""
+    """Bogacki and Shampine's pair of order 3.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.BS3())
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.BS3, order=3)
 
 
 class Dopri5(ExplicitRungeKutta):
-    """Dormand and Prince's pair of order 5."""
+    """Dormand and Prince's pair of order 5.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Dopri5())
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.DOPRI5, order=5)
 
 
 class Tsit5(ExplicitRungeKutta):
-    """Tsitouras's pair of order 5."""
+    """Tsitouras's pair of order 5.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Tsit5())
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.TSIT5, order=5)
 
 
 class Dop853(ExplicitRungeKutta):
-    """Dormand and Prince's method of order 8, with Hairer's blend of two estimates."""
+    """Dormand and Prince's method of order 8, with Hairer's blend of two estimates.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Dop853())
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=coefficients.DOP853, order=8)

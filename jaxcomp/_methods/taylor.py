@@ -18,7 +18,13 @@ from .method import Method, Start, Step, Taken, positive_integer
 
 
 class Taylor(Method):
-    """The solution's Taylor polynomial of the given degree, computed from the ordinary field."""
+    """The solution's Taylor polynomial of the given degree, computed from the ordinary field.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Taylor(12))
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     order: int = eqx.field(static=True)
 

@@ -39,6 +39,11 @@ class Auto(Alternating):
 
     Each member changes between the two by itself, in both directions. It needs adaptive steps.
     The stiff method is `Rodas5P()` or `compose(RadauIIA(3))`, by the size and the tolerance.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Auto())
+        >>> print(f"{sol.y:.3f}")
+        0.368
     """
 
     def __init__(self) -> None:

@@ -9,7 +9,13 @@ LOST_SEED = 101  # the solve has stopped, to start again with a smaller atol
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The first two count as success."""
+    """The values of `Solution.status`. The first two count as success.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 99), 1.0, max_steps=2, throw=False)
+        >>> jc.Status(int(sol.status)).name
+        'MAX_STEPS'
+    """
 
     SUCCESS = 0
     EVENT = 1

@@ -18,6 +18,10 @@ def global_error(problem: Problem, method: Method, steps: int, *, norm: Literal[
 
     The integral is by the trapezoidal rule. With `norm=2` the result is the square root of ∫ ‖e‖²
     dt.
+
+    Examples:
+        >>> print(f"{jc.analysis.global_error(jc.problems.cubic(), jc.Euler(), 100):.4f}")
+        0.0000
     """
     if norm not in (1, 2):
         raise ValueError(f"norm must be 1 or 2, not {norm!r}.")
@@ -30,6 +34,10 @@ def observed_order(problem: Problem, method: Method, steps: Sequence[int]) -> np
     """Return the rate at which `global_error` falls from each number of steps to the next.
 
     A rate means nothing once the error is down to round-off, or to that of a reference solution.
+
+    Examples:
+        >>> print(jc.analysis.observed_order(jc.problems.cubic(), jc.RK2(), [80, 160]).round(1))
+        [2.]
     """
     if np.ndim(steps) != 1 or len(steps) < 2 or not np.diff(steps).all():
         raise ValueError(f"steps must list two or more different numbers of steps, not {steps!r}.")
@@ -45,6 +53,11 @@ def global_ratio(problem: Problem, method: Method, steps: int) -> float:
     Above 1, the estimate is too low. As in the paper, the error is the accumulated one while the
     estimate is of a single step, and the integral starts after the first step but is divided by the
     whole span. The ratio is `inf` if an estimate is zero where the error is not.
+
+    Examples:
+        >>> ratio = jc.analysis.global_ratio(jc.problems.cubic(), jc.compose(jc.Euler()), 20)
+        >>> print(f"{ratio:.1f}")
+        0
     """
     solution = _on_grid(problem, method, positive_integer(steps, "steps", least=2))
     errors, estimates = true_errors(solution, problem.exact), estimated_errors(solution)

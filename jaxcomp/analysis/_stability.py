@@ -31,6 +31,10 @@ def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
     differently, such as Störmer-Verlet, R is the dominant eigenvalue of the step. BPL is not linear
     in y, so its R describes the step from y = 1 only. R is NaN where an implicit step fails.
     For `ETDRK4(linear)`, with a real number, z includes that linear part.
+
+    Examples:
+        >>> print(jc.analysis.stability_function(jc.Euler(), -0.5))
+        (0.5+0j)
     """
     z = np.asarray(z, complex)
     if not np.isfinite(z).all():
@@ -44,12 +48,22 @@ def stability_function(method: Method, z: ArrayLike) -> np.ndarray:
 
 
 def stability_region(method: Method, z: ArrayLike) -> np.ndarray:
-    """Return True for each z in the region of stability, where |R(z)| ≤ 1 up to round-off."""
+    """Return True for each z in the region of stability, where |R(z)| ≤ 1 up to round-off.
+
+    Examples:
+        >>> print(jc.analysis.stability_region(jc.Euler(), [-1, -3]))
+        [ True False]
+    """
     return abs(stability_function(method, z)) <= 1 + _ROUND_OFF
 
 
 def real_stability_limit(method: Method) -> float:
-    """Return the largest x such that the method is stable on [-x, 0], or `inf` beyond 1e6."""
+    """Return the largest x such that the method is stable on [-x, 0], or `inf` beyond 1e6.
+
+    Examples:
+        >>> print(f"{jc.analysis.real_stability_limit(jc.RK4()):.2f}")
+        2.79
+    """
     xs = np.append(0, np.geomspace(1e-3, _FARTHEST, 8 * _BATCH - 1))
     for _ in range(4):  # each round narrows the bracket a thousandfold
         stable = stability_region(method, -xs)

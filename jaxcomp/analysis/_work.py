@@ -39,6 +39,11 @@ def work_precision(
 
     A tolerance serves as both `rtol` and `atol`. The times include some tens of microseconds for
     calling a compiled function.
+
+    Examples:
+        >>> runs = jc.analysis.work_precision(jc.problems.cubic(), jc.RK4(), steps=[5, 10])
+        >>> print(runs.errors[1] < runs.errors[0] / 8)
+        True
     """
     runs = _options(problem, tolerances, steps)
     solve = jax.jit(lambda options: problem.solve(method=method, throw=False, **options))

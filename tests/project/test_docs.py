@@ -1,8 +1,13 @@
 """The code in the README, the manual and the examples runs, and the layers import one way."""
 
 import ast
+import doctest
+import inspect
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -15,7 +20,9 @@ import jaxcomp as jc
 from tests.helpers.refusals import REFUSALS
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES = jc, jc.analysis, jc.problems, jc.plot
+PUBLIC = {f"{x.__name__}.{name}": getattr(x, name) for x in MODULES for name in x.__all__}
 ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
 LAYERS = re.findall(r"^\| `(_\w+)` \|", ARCHITECTURE, re.MULTILINE)
 
@@ -24,11 +31,20 @@ def code_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", list(filter(code_of, PAGES)), ids=lambda x: x.relative_to(ROOT).as_posix()
+)
 def test_code_runs_and_its_solves_succeed(page):
     names = {}
-    for block in code_of(page):
-        exec(block, names)
+    # As a reader would run it: in float32, unless it asks for more.
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.numpy_rank_promotion("allow"):
+            for block in code_of(page):
+                exec(block, names)
+    finally:
+        jax.config.update("jax_enable_x64", True)
     assert names["jc"] is jc
     solutions = [x for name, x in names.items() if isinstance(x, jc.Solution) and name != "partial"]
     assert all(solution.success.all() for solution in solutions)
@@ -40,9 +56,41 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def build_site(config):
+    command = [sys.executable, "-m", "mkdocs", "build", "--config-file", config]
+    return subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+
+
+@pytest.mark.slow
+def test_the_site_has_every_public_name_and_a_broken_link_fails_its_build(tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    config = shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    assert (built := build_site(config)).returncode == 0, built.stderr
+    index = (tmp_path / "build/site/search/search_index.json").read_text("utf-8")
+    named = [name for name, x in PUBLIC.items() if not inspect.ismodule(x)]
+    assert [name for name in named if f'#{name}"' not in index] == []
+    with (tmp_path / "docs" / "index.md").open("a") as page:
+        page.write("[a heading that is not there](interface.md#nowhere)")
+    assert (built := build_site(config)).returncode != 0 and "#nowhere" in built.stderr
+
+
+# Modules, and the types that only jaxcomp makes, have no example.
+NOT_CALLED = ("analysis", "problems", "Method", "Error", "WorkPrecision")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith(NOT_CALLED)])
+def test_the_example_in_a_docstring_holds(name):
+    names = {"jc": jc, "np": np}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed
+
+
 def test_the_interface_page_lists_every_public_name():
     text = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    public = [*jc.__all__, *jc.analysis.__all__, *jc.problems.__all__, *jc.plot.__all__]
+    public = [name.rpartition(".")[2] for name in PUBLIC]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
 
@@ -116,7 +164,7 @@ def test_the_architecture_page_lists_every_layer_and_names_real_files():
     paths = [
         path.as_posix() for path in (*ROOT.glob("jaxcomp/**/*.py"), *ROOT.glob("tests/**/*.py"))
     ]
-    named = re.findall(r"`([\w/]+\.py)`", ARCHITECTURE)
+    named = re.findall(r"`([\w/]+\.py)`", ARCHITECTURE + (ROOT / "CONTRIBUTING.md").read_text())
     assert [name for name in named if not any(x.endswith(f"/{name}") for x in paths)] == []
 
 

@@ -17,6 +17,10 @@ MUST_PRINT = {
     "4_ensemble": [r"(\d+) members: \1 SUCCESS"],
     "5_fitting_data": [r"2\.01866\d at last", r"α = 0\.540 ± 0\.059", r"δ = 0\.0237 ± 0\.0033"],
     "6_patterns": [r"r = 0\.30 and g = 0\.6[01]"],
+    "7_stiff_fit_from_many_starts": [
+        r"constant 0\.(19|20|21) ",
+        r"catalysis (0\.9[7-9]|1\.0[0-3]) ",
+    ],
 }
 
 

@@ -35,6 +35,12 @@ def each(values: PyTree) -> Each:
             pytrees or pandas frames. In an array of times, NaN at the end of a row is padding.
 
     Padded times fire nothing. They are NaN in `Solution.ts`, and their rows of `ys` are 1.
+
+    Examples:
+        >>> times = jc.each([[0.5, 1], [1]])
+        >>> many = jc.ensemble(lambda t, y, args: -y, (0, 1), [1.0, 2.0], saveat=times)
+        >>> print(many.ts.tolist())
+        [[0.5, 1.0], [1.0, nan]]
     """
     values = as_numpy(values) if is_table(values) and not _holds_objects(values) else values
     if is_array(values) and values.ndim:

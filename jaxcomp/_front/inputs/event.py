@@ -32,6 +32,14 @@ class Event(eqx.Module):
             does, one more is a failure.
 
     In an ensemble, `each` gives every member its own `at` and `data`.
+
+    Examples:
+        >>> half = jc.Event(lambda t, y, args: y - 0.5)
+        >>> print(f"{jc.solve(lambda t, y, args: -y, (0, 9), 1.0, events=half).t:.3f}")
+        0.693
+        >>> doses = jc.Event(at=[0, 1], data=[5.0, 2.0], jump=lambda t, y, args, dose: y + dose)
+        >>> print(jc.solve(lambda t, y, args: 0 * y, (0, 2), 0.0, events=doses).y)
+        7.0
     """
 
     g: StateFunction | None

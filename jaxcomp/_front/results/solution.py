@@ -34,16 +34,23 @@ class Solution(eqx.Module):
     """A pytree of results. For an ensemble, every array has a leading axis of members.
 
     Attributes:
-        t, y: Where the solve ended. After a failure `y` is NaN.
-        ts, ys: What `saveat` asked for. Rows that were not reached are NaN. Padding, as from
-            `each`, is NaN in `ts` and 1 in `ys`.
+        t: The time at which the solve ended.
+        y: The state at `t`, or NaN after a failure.
+        ts: The times that `saveat` asked for. Padding, as from `each`, is NaN.
+        ys: What was saved at `ts`. Rows that were not reached are NaN, and padding is 1.
         errors: With `saveat="steps"`, the estimate of each step's error, shaped like the state.
         events: For each event, its times `ts`, states `ys` and `num_fired`.
         status: A value of `Status`.
-        num_steps, num_rejected: The steps that were accepted, and the attempts that were not.
+        num_steps: The steps that were accepted.
+        num_rejected: The attempts that were not.
         last_y: The state at `t` even after a failure, from which a new solve can go on.
-        global_error, global_errors: With `global_error=True`, estimates of how far `y` and `ys`
-            are from the true solution, with their shapes.
+        global_error: With `global_error=True`, an estimate of how far `y` is from the truth.
+        global_errors: The same for `ys`.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, dense=True)
+        >>> print(sol.message, f"{sol(0.5):.3f}")
+        Reached t = 1. 0.607
     """
 
     t: Array

@@ -58,6 +58,11 @@ def steady_state(
             `saveat` gives the cycle.
         throw: Whether a failure raises `SolveError`. A limit cycle or endless growth is one.
         **options: Those of `solve`, with adaptive steps. `max_steps` is by default 100,000.
+
+    Examples:
+        >>> sol = jc.steady_state(lambda t, y, k: k - y**2, 0.0, 2.0)
+        >>> print(f"{sol.y:.3f}")
+        1.414
     """
     refuse_each((y0, args), "y0 or args")
     _check_options(period, options)

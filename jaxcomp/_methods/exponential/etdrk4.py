@@ -29,6 +29,12 @@ class ETDRK4(Outrunning):
 
     `f` stays the whole field. `linear` is the diagonal of its stiff linear part: real or complex,
     and shaped like y. It may be traced. Use `compose(ETDRK4(linear))` for adaptive steps.
+
+    Examples:
+        >>> method = jc.compose(jc.ETDRK4(-100.0))
+        >>> sol = jc.solve(lambda t, y, args: 1 - 100 * y, (0, 1), 1.0, method=method)
+        >>> print(f"{sol.y:.3f}")
+        0.010
     """
 
     linear: PyTree  # as given, until `laid_out` makes it a `Diagonal`

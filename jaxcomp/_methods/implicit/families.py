@@ -20,7 +20,13 @@ from .stages import StageEquations
 
 
 class Gauss(ImplicitRungeKutta):
-    """Gauss-Legendre collocation, of order `2 * stages`: symmetric, symplectic and A-stable."""
+    """Gauss-Legendre collocation, of order `2 * stages`: symmetric, symplectic and A-stable.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Gauss(2), dt=0.1)
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     stages: int = eqx.field(static=True)
 
@@ -31,14 +37,26 @@ class Gauss(ImplicitRungeKutta):
 
 
 class LobattoIIIA(ImplicitRungeKutta):
-    """Collocation at both ends and the middle, of order 4: symmetric and A-stable."""
+    """Collocation at both ends and the middle, of order 4: symmetric and A-stable.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.LobattoIIIA(), dt=0.1)
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     def __init__(self) -> None:
         super().__init__(tableau=collocation_tableau(np.array([0, 0.5, 1])), order=4)
 
 
 class RadauIIA(ImplicitRungeKutta):
-    """Radau collocation, of order `2 * stages - 1`: L-stable, and the choice for stiff problems."""
+    """Radau collocation, of order `2 * stages - 1`: L-stable, and the choice for stiff problems.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.RadauIIA(3))
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     stages: int = eqx.field(static=True)
 

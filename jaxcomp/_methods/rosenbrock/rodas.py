@@ -43,7 +43,13 @@ _TO_TERMS = np.linalg.solve(
 
 
 class Rodas5P(Method):
-    """Steinebach's Rosenbrock method of order 5, which is L-stable and quick to compile."""
+    """Steinebach's Rosenbrock method of order 5, which is L-stable and quick to compile.
+
+    Examples:
+        >>> sol = jc.solve(lambda t, y, args: -y, (0, 1), 1.0, method=jc.Rodas5P())
+        >>> print(f"{sol.y:.3f}")
+        0.368
+    """
 
     order: int = eqx.field(static=True, default=5, init=False)
 
