@@ -92,11 +92,17 @@ def _instruction(line):
 
 
 def work(program, name, trips):
-    """Kernels and bytes moved. `trips` serves loops of unknown length, from the outermost in."""
+    """Kernels and bytes moved. `trips` serves loops of unknown length, from the outermost in.
+
+    Only the last such loop of the main program takes the steps. One before it looks for seeds in
+    y0, and is counted as running once.
+    """
     kernels = moved = 0
+    unknown = [op for op in program[name] if op.kind == "while" and not op.trips]
     for op in program[name]:
         if op.kind == "while":
-            turns, inner = (op.trips, trips) if op.trips else (trips[0], trips[1:])
+            known = op.trips or (name.startswith("main") and op is not unknown[-1])
+            turns, inner = (known, trips) if known else (trips[0], trips[1:])
             parts = [turns * x for callee in op.callees for x in work(program, callee, inner)]
             kernels, moved = kernels + sum(parts[::2]), moved + sum(parts[1::2])
         elif op.kind == "conditional":

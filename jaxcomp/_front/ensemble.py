@@ -52,8 +52,8 @@ def ensemble(
 
     Examples:
         >>> many = jc.ensemble(lambda t, y, k: -k * y, (0, 1), 1.0, [1.0, 2.0], in_axes=(None, 0))
-        >>> print(np.round(many.y, 3), many.success)
-        [0.368 0.135] [ True  True]
+        >>> print([f"{y:.3f}" for y in many.y], many.success)
+        ['0.368', '0.135'] [ True  True]
     """
 
     def prepare(args: Args, form: Form) -> tuple[Request, Code, TracedCode, dict[int, Array]]:

@@ -66,8 +66,8 @@ def solve(
 
     Examples:
         >>> sol = jc.solve(lambda t, y, k: -k * y, (0, 1), 1.0, 2.0, saveat=[0, 0.5])
-        >>> print(np.round(sol.ys, 3), f"{sol.y:.3f}")
-        [1.    0.368] 0.135
+        >>> print([f"{y:.3f}" for y in sol.ys], f"{sol.y:.3f}")
+        ['1.000', '0.368'] 0.135
     """
     refuse_each((y0, args), "y0 or args")
     with calling_with((y0, args)):

@@ -21,7 +21,7 @@ def global_error(problem: Problem, method: Method, steps: int, *, norm: Literal[
 
     Examples:
         >>> print(f"{jc.analysis.global_error(jc.problems.cubic(), jc.Euler(), 100):.4f}")
-        0.0000
+        0.0059
     """
     if norm not in (1, 2):
         raise ValueError(f"norm must be 1 or 2, not {norm!r}.")
@@ -57,7 +57,7 @@ def global_ratio(problem: Problem, method: Method, steps: int) -> float:
     Examples:
         >>> ratio = jc.analysis.global_ratio(jc.problems.cubic(), jc.compose(jc.Euler()), 20)
         >>> print(f"{ratio:.1f}")
-        0
+        13.3
     """
     solution = _on_grid(problem, method, positive_integer(steps, "steps", least=2))
     errors, estimates = true_errors(solution, problem.exact), estimated_errors(solution)

@@ -298,3 +298,16 @@ def test_terminal_may_count_roots():
 def test_bad_events_are_refused(events, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.solve(falling, (0, 1), [0, 1], events=events())
+
+
+@pytest.mark.parametrize(
+    "method", [jc.Tsit5(), pytest.param(None, marks=pytest.mark.slow)], ids=str
+)
+def test_an_event_fires_again_after_a_jump_that_comes_one_step_after_its_root(method):
+    """From the top of each flight, one step reaches the floor, where the speed changes its sign."""
+    floor = jc.Event(lambda t, y, _: y[0], direction=-1, jump=lambda t, y, k: y.at[1].multiply(-k))
+    top, kept = jc.Event(lambda t, y, _: y[1], direction=-1, terminal=4), np.linspace(0.3, 1.5, 13)
+    options = {"events": [floor, top], "method": method, "in_axes": (None, 0)}
+    sol = jc.ensemble(lambda t, y, _: jnp.array([y[1], -9.81]), (0, 99), [1, 0], kept, **options)
+    heights = kept[:, None] ** (2 * np.arange(1, 5))[None]
+    np.testing.assert_allclose(sol.events[1].ys[..., 0], heights, rtol=1e-6)

@@ -149,7 +149,8 @@ def update(
 
     def after_change() -> tuple[Array, Array]:
         before = _values(system, t, segment.y)
-        is_near = (smooth & has_side) | ((offsets != 0) & ~crossed)
+        has_left = roots.sides * before > 0  # its last root, perhaps within this very step
+        is_near = (smooth & has_side) | ((offsets != 0) & ~crossed & ~has_left)
         # Making the state consistent again also removes the error of the step.
         slack = noise(system, plan, t, y) if system.mass.may_be_singular else 0
         at_root = (is_near & (abs(values) <= 2 * abs(before) + slack)) | (values == 0)
