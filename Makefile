@@ -17,7 +17,7 @@ demo: $(ENV)-demo/installed
 
 docs: $(ENV)-docs/installed
 	$(<D)/bin/mkdocs build
-	@echo "Open build/site/index.html"
+	@echo "Built in build/site. To read and search it, run: $(<D)/bin/mkdocs serve"
 
 test: $(ENV)-dev/installed
 	$(<D)/bin/ruff check .

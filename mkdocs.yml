@@ -13,13 +13,13 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [wide.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight
   - toc: {permalink: true}
 plugins:
   - search
-  - offline # so that the search works from the files, with no server
   - mkdocstrings:
       handlers:
         python:
@@ -30,11 +30,12 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members: false
+            docstring_section_style: list
             # The options of a solve are keywords of one TypedDict, and have no parameters.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
-  - index.md
+  - Start here: index.md
   - Guides:
       - guides/first-solve.md
       - guides/ensembles.md
