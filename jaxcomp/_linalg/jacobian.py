@@ -49,9 +49,7 @@ class Stability(NamedTuple):
         if not mass.is_reduced:  # its own pivots are a little below 1
             own = select(real_part(own) < 0.5, own, one)
         elif isinstance(factors, Inverse) and mass.may_be_singular:
-            own = select(
-                is_plain, own, factors.last_pivots
-            )  # which count loops through constraints
+            own = select(is_plain, own, factors.last_pivots)  # with loops through constraints
         own, quotients = (select(mass.is_algebraic, one, x) for x in (own, quotients))
         return cls(z, Pivots(own, select(is_plain, pivots.signed, one)), quotients)
 

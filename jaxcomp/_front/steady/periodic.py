@@ -31,10 +31,12 @@ from ..inputs.span import Span
 from ..results.assembly import assemble
 from ..results.messages import Setting
 from ..results.solution import Solution
-from .conservation import Laws, Region, by_fewest_laws
+from .breaches import with_breaches
+from .conservation import Laws, by_fewest_laws
 from .leaps import Leap, chosen_leap, forgets, most_doublings, size
 from .matrices import inverse_of, product
 from .root import as_steady, has_run_away, sizes_of, with_derivatives
+from .samples import Region
 
 _MAX_PERIODS = 300  # that are solved
 _MISMATCH = 0.3  # of a leap; by so much it may turn out to have missed
@@ -83,7 +85,7 @@ def periodic_state(request: Request, code: TracedCode, stop_flag: Array | None) 
         return _conserving(system, laws, weights, period(bare, y, share).trajectory.y) - y
 
     y = with_derivatives(residual, root, inverse_of(matrix - jnp.eye(len(root), dtype=root.dtype)))
-    y += laws.with_breaches(system, region)
+    y += with_breaches(laws, system, region)
     cycle = period(system, y, share)
     steps, rejected = found.steps + jnp.stack([cycle.num_steps, cycle.num_rejected])
     cycle = cycle._replace(num_steps=steps, num_rejected=rejected)

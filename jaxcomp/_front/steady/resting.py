@@ -27,9 +27,11 @@ from ..inputs.span import Span
 from ..results.assembly import assemble
 from ..results.messages import Setting
 from ..results.solution import Solution
-from .conservation import Laws, Region, by_fewest_laws, mass_of, slopes
+from .breaches import with_breaches
+from .conservation import Laws, by_fewest_laws
 from .matrices import inverse_of, least_singular_value, least_squares, product
 from .root import as_steady, has_run_away, sizes_of, with_derivatives, without_derivatives_if
+from .samples import Region, mass_of, slopes
 
 # By the bytes in a float: the first span in fastest time scales, and the factor to the next.
 _FIRST, _LONGER = {8: 1e6, 4: 1e3}, {8: 1e3, 4: 30.0}
@@ -51,6 +53,17 @@ class _Verdict(NamedTuple):
     inverse: Array  # of the Jacobian
     region: Region
     laws: Laws
+
+
+class _Newton(NamedTuple):
+    """One step of Newton's method, in which each law replaces the equation that it implies."""
+
+    correction: Array  # the shortest, if there are many
+    inverse: Array  # of the Jacobian
+    terms: Array  # the size of those in each equation
+    is_solvable: Array
+    is_isolated: Array
+    leaks: Array  # in a direction in which the Jacobian is singular
 
 
 class _Attempt(NamedTuple):
@@ -138,43 +151,61 @@ def _judged(system: System, tolerances: Tolerances, y: Array, horizon: Array) ->
     return verdict._replace(y=jnp.where(is_absent, 0, verdict.y))
 
 
+def _newton(system: System, laws: Laws, t: Array, y: Array, typical: Array) -> _Newton:
+    residual = functools.partial(_residual, system, laws.is_implied, laws.weights, t)
+    jacobian, value = jax.jacfwd(lambda y: (residual(y),) * 2, has_aux=True)(y)
+    terms = product(jnp.abs(jacobian), typical) + jnp.abs(value)
+    sizes = jnp.where(terms > 0, terms, 1)
+    scaled = jacobian * typical / sizes[:, None]
+    shortest, null = least_squares(scaled, value / sizes)
+    is_solvable = jnp.all(jnp.abs(product(null, value / sizes)) <= least_singular_value(y))
+    leaks = is_solvable & jnp.any(laws.leaks(jnp.where(laws.is_implied, 0, null / sizes)))
+    inverse, is_isolated = typical[:, None] * inverse_of(scaled) / sizes, jnp.all(null == 0)
+    correction = jnp.where(is_isolated, product(inverse, value), shortest * typical)
+    return _Newton(correction, inverse, terms, is_solvable, is_isolated, leaks)
+
+
 def _judged_by_laws(
     system: System, tolerances: Tolerances, y: Array, horizon: Array, is_held: Array
 ) -> _Verdict:
-    (scale, typical), eps = sizes_of(tolerances, y), jnp.finfo(y.dtype).eps
+    scale, typical = sizes_of(tolerances, y)
     reach = sizes_of(tolerances, jnp.maximum(jnp.abs(y), jnp.abs(system.y0)))[0]
     region = Region.between(system.y0, y, typical, horizon, is_held)
     laws = Laws.of(system, region, _late(horizon), y)
-    residual = functools.partial(_residual, system, laws.is_implied, laws.weights, _late(horizon))
-    jacobian, value = jax.jacfwd(lambda y: (residual(y),) * 2, has_aux=True)(y)
+    newton = _newton(system, laws, _late(horizon), y, typical)
+    leaks = newton.leaks | jnp.any(laws.fail(y - system.y0, _CLOSE * reach))
     mass = jnp.where(laws.is_implied[:, None], 0, mass_of(system))
-    terms = product(jnp.abs(jacobian), typical) + jnp.abs(value)
-    rate = jnp.max(jnp.where(mass != 0, (terms / typical)[:, None], 0))
-    terms = jnp.where(terms > 0, terms, 1)
-    scaled = jacobian * typical / terms[:, None]
-    shortest, null = least_squares(scaled, value / terms)
-    is_solvable = jnp.all(jnp.abs(product(null, value / terms)) <= least_singular_value(y))
-    is_isolated = jnp.all(null == 0)
-    is_lost = laws.leaks(jnp.where(laws.is_implied, 0, null / terms))
-    leaks = jnp.any((is_lost & is_solvable) | laws.fail(y - system.y0, _CLOSE * reach))
-    inverse = typical[:, None] * inverse_of(scaled) / terms
-    correction = jnp.where(is_isolated, product(inverse, value), shortest * typical)
+    rate = jnp.max(jnp.where(mass != 0, (newton.terms / typical)[:, None], 0))
     is_absent = (system.y0 == 0) & (y == 0)
-    changes = jnp.stack([correction, is_absent * typical], axis=1)
-    times = product(inverse, mass, changes) / changes  # on a mode of rate λ, each is 1 / λ
+    changes = jnp.stack([newton.correction, is_absent * typical], axis=1)
+    # On a mode of rate λ, each of these is 1 / λ.
+    times, of_invasion = (product(newton.inverse, mass, changes) / changes).T
+    may_be_invaded = jnp.any(is_absent & ~laws.is_implied & (of_invasion > 0))
+    correction, is_settled = _settled(newton, y, scale, times / horizon, is_absent)
+    is_settled, is_isolated = is_settled & ~leaks, newton.is_isolated
+    y = jnp.where(is_settled & is_isolated, y - correction, y)
+    found = is_settled, is_isolated, may_be_invaded, leaks, rate, newton.inverse
+    return _Verdict(y, *found, region, laws)
+
+
+def _settled(
+    newton: _Newton, y: Array, scale: Array, times: Array, is_absent: Array
+) -> tuple[Array, Array]:
+    """Return the correction that can be believed, and whether it ends the search.
+
+    `times` are the time scales of that correction, as shares of the span: negative if it decays.
+    """
+    correction, eps = newton.correction, jnp.finfo(y.dtype).eps
     # A seed may be within the tolerance of a state that it is leaving. And a mode that is younger
     # than its time scale has not shown that it stops, however near that seems.
-    is_young = (_FOLDS * times[:, 0] > horizon) | (-times[:, 0] > horizon)
-    leaves = (jnp.abs(correction) > 1e3 * eps * jnp.abs(y)) & is_young
+    is_young = (_FOLDS * times > 1) | (times < -1)
+    leaves = (jnp.abs(correction) > 1e3 * eps * jnp.abs(y)) & is_young & ~is_absent
     # Beside fast rates, round-off hides how far a slow mode is from rest, but not its age.
-    is_noise = jnp.abs(correction) < _NOISE * eps * product(jnp.abs(inverse), terms)
-    is_over = is_isolated & is_noise & (_DECAYED * jnp.abs(times[:, 0]) < horizon)
+    is_noise = jnp.abs(correction) < _NOISE * eps * product(jnp.abs(newton.inverse), newton.terms)
+    is_over = newton.is_isolated & is_noise & (_DECAYED * jnp.abs(times) < 1)
     correction = jnp.where(is_over & (jnp.abs(correction) > scale), 0, correction)
-    is_close = is_solvable & ~leaks & jnp.all(jnp.abs(correction) <= _CLOSE * scale)
-    is_settled = is_close & ~(is_isolated & jnp.any(leaves & ~is_absent))
-    may_be_invaded = jnp.any(is_absent & ~laws.is_implied & (times[:, 1] > 0))
-    y = jnp.where(is_settled & is_isolated, y - correction, y)
-    return _Verdict(y, is_settled, is_isolated, may_be_invaded, leaks, rate, inverse, region, laws)
+    is_close = newton.is_solvable & jnp.all(jnp.abs(correction) <= _CLOSE * scale)
+    return correction, is_close & ~(newton.is_isolated & jnp.any(leaves))
 
 
 def _differentiable(system: System, verdict: _Verdict, t: Array) -> Array:
@@ -182,4 +213,4 @@ def _differentiable(system: System, verdict: _Verdict, t: Array) -> Array:
     weights = laws.differentiable(system, region)
     residual = functools.partial(_residual, system, laws.is_implied, weights, t)
     y = with_derivatives(residual, verdict.y, verdict.inverse)
-    return without_derivatives_if(~verdict.is_isolated, y + laws.with_breaches(system, region))
+    return without_derivatives_if(~verdict.is_isolated, y + with_breaches(laws, system, region))
