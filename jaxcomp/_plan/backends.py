@@ -23,7 +23,7 @@ _GPU_BLOCK = 1 << 22  # components that fill an accelerator
 _LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
 _MAX_UNDIVIDED = 1 << 15  # components; XLA fails to divide a loop that is one native function
 # Of C. Compiling takes about a minute for the second, and far more than the first exhaust memory.
-_MAX_LINES, _MAX_LINES_UNASKED = 100_000, 20_000
+_MAX_LINES, _MAX_LINES_UNASKED = 100_000, 15_000
 _MAX_TANGENTS = 32  # that a thread carries; more would only go to memory
 
 

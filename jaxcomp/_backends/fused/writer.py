@@ -162,6 +162,6 @@ class Writer:
     def _array(self, scalars: tuple[str, ...], dtype: np.dtype) -> Buffer:
         if (scalars, dtype) not in self._arrays:
             self.buffers.append(buffer := Buffer(len(self.buffers), len(scalars), dtype))
-            self.lines += [f"{buffer[k]} = {x};" for k, x in enumerate(scalars)]
+            self.lines.append(" ".join(f"{buffer[k]} = {x};" for k, x in enumerate(scalars)))
             self._arrays[scalars, dtype] = buffer
         return self._arrays[scalars, dtype]
