@@ -28,7 +28,7 @@ from .._tracing.jaxprs import is_wide
 from .._types import PyTree
 from .running import run_on
 from .shapes import count_members, result_shapes
-from .sharding import divided, type_like, vary_alike
+from .sharding import divided, type_like, unsharded, vary_alike
 
 MAX_STORED_BYTES = 8 << 30
 
@@ -86,7 +86,7 @@ def _lower(
 
     def run(*leaves: Array) -> list[Array]:
         task, here = structure.unflatten(leaves), functools.partial(run_on, platform, is_exported)
-        divides = divides_members(task.system.field, count_members(task), devices)
+        divides = divides_members(task.system, count_members(task), devices)
         return jax.tree.leaves(divided(here, task, devices) if divides else here(task))
 
     # One device's program need not know which of its values differ on the others.
@@ -119,6 +119,7 @@ def _batch(
         )
     task, pairs = structure.unflatten(leaves), zip(leaves, axes, strict=True)
     leaves = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    leaves, sharded_again = unsharded(leaves)
     one_slice = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     members, sliced = count_members(one_slice), structure.unflatten(leaves)
 
@@ -139,7 +140,7 @@ def _batch(
     whole = whole.replace(system=system, axes=(Axis(size, shares_system), *task.axes))
     results = perform(whole.replace(stop_flag=task.stop_flag))
     results = jax.tree.leaves(jax.tree.map(split, results, _shapes(structure, one_slice)))
-    return results, [0] * len(results)
+    return list(map(sharded_again, results)), [0] * len(results)
 
 
 solve_p.def_impl(_run_eagerly)

@@ -64,6 +64,19 @@ def _for_shares(task: Task, count: int) -> Task:
     return task.replace(cotangent=cotangent)
 
 
+def unsharded(values: list[Array]) -> tuple[list[Array], Callable[[Array], Array]]:
+    """Take explicit mesh axes off the first axis of values, and return a way to put them back.
+
+    A solve is typed as unsharded, and its cotangents must have the types of its operands.
+    """
+    shardings = (jax.typeof(x).sharding for x in values)
+    first = next((x for x in shardings if x.spec and x.spec[0] is not None), None)
+    if first is None:
+        return values, lambda x: x
+    whole, divided = (first.update(spec=x) for x in (PartitionSpec(), PartitionSpec(first.spec[0])))
+    return jax.reshard(values, whole), lambda x: jax.reshard(x, divided)
+
+
 def vary_alike(values: Sequence[Array]) -> list[Array]:
     """Mark every value as varying along each mesh axis along which any of them does."""
     axes = frozenset().union(*(jax.typeof(x).mat.varying for x in values))

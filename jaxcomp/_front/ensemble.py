@@ -71,7 +71,7 @@ def ensemble(
         return by_chosen_method(lambda x: run_ensemble(x, mesh, size), request, traced, mapped)
 
     refuse_each((y0, args), "y0 or args")
-    with calling_with((mesh, y0, args)):
+    with calling_with((mesh, y0, args, span, options)):
         request, code, traced, mapped = prepared(args)
         if traced.variant.has_integer_power:
             with contextlib.suppress(TypeError, IndexError):  # the integers are needed as such too

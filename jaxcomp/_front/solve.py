@@ -70,7 +70,7 @@ def solve(
         ['1.000', '0.368'] 0.135
     """
     refuse_each((y0, args), "y0 or args")
-    with calling_with((y0, args)):
+    with calling_with((y0, args, span, options)):
         request, code = make_request(f, span, as_state(y0), args, options)
         refuse_members(request)
         check_request(request)

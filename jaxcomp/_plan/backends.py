@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import logging
 
+import jax
+
 from .._system.system import System
 from .._tracing.cost import work_of
 from .._tracing.function import Function
 from .._tracing.jaxprs import Program
+from .._tracing.primitives import names
 from .._tracing.rewrites.scalars import MAX_STATE
 from .devices import can_start_kernel, default_platform
 from .plan import Backend, BlockLayout, Plan
@@ -21,6 +24,7 @@ _CPU_BLOCK, _MAX_CPU_LANES = 1 << 14, 256  # components and members that stay in
 _MIN_VECTOR = 8  # directions; fewer vectorise so poorly that a block full of members is faster
 _GPU_BLOCK = 1 << 22  # components that fill an accelerator
 _LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
+_SHARDING = names("custom_partitioning device_put reshard shard_map sharding_constraint")
 _MAX_UNDIVIDED = 1 << 15  # components; XLA fails to divide a loop that is one native function
 # Of C. Compiling takes about a minute for the second, and far more than the first exhaust memory.
 _MAX_LINES, _MAX_LINES_UNASKED = 100_000, 15_000
@@ -65,9 +69,17 @@ def _why_no_kernel(backend: str, platform: str, is_small: bool, is_exported: boo
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def divides_members(field: Function, members: int, devices: int) -> bool:
-    """Tell whether each device solves whole members. If not, XLA may divide a large state."""
-    return devices > 1 and members > 0 and (members >= devices or field.size <= _MAX_UNDIVIDED)
+def divides_members(system: System, members: int, devices: int) -> bool:
+    """Tell whether each device solves whole members.
+
+    If not, the state is divided instead: by XLA if it is large, or by the user's own functions.
+    """
+    if devices == 1 or not members:
+        return False
+    parts = jax.tree.leaves(system, lambda x: isinstance(x, Function))
+    ops = (op for x in parts if isinstance(x, Function) for op in x.program.walk())
+    is_large = members < devices and system.field.size > _MAX_UNDIVIDED
+    return not (is_large or any(op.name in _SHARDING for op in ops))
 
 
 def threads_in_launch(members: int, member_bytes: int) -> int:

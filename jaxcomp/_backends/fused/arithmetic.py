@@ -25,6 +25,7 @@ auto smaller_real = [=](auto U, auto a, auto b) {
 #ifdef __CUDA_ARCH__
 const bool on_gpu = true;
 #else
+#pragma clang diagnostic ignored "-Wtautological-compare" // tests for NaN, of integers too
 const bool on_gpu = false;
 #endif
 const double infinity = bits_as(0.0, 0x7ff0000000000000ULL);

@@ -68,7 +68,7 @@ def steady_state(
     _check_options(period, options)
     if options.get("max_steps") is None and period is None:
         options = options | {"max_steps": _MAX_STEPS}
-    with calling_with((y0, args)):
+    with calling_with((y0, args, options)):
         span = 0.0, 1.0 if period is None else as_scalar(period, "period")
         request, code = make_request(f, span, as_state(y0), args, options)
         request = dataclasses.replace(request, is_period=period is not None)

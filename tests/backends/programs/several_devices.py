@@ -45,6 +45,8 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         np.testing.assert_allclose(program(y0, 1.0), result, rtol=1e-12)
         slope = jax.jit(jax.grad(lambda k, y0: jax.vmap(end, (0, None))(y0, k).sum()))(1.0, y0)
         np.testing.assert_allclose(slope, -56 / np.e, rtol=1e-6)
+        slopes = jax.jit(jax.grad(lambda y0: (jax.vmap(end, (0, None))(y0, 1.0) ** 2).sum()))(y0)
+        np.testing.assert_allclose(slopes, 2 * np.arange(8) / np.e**2, rtol=1e-6)
 
 mesh = jax.make_mesh((4,), ("members",), axis_types=(AxisType.Auto,))
 for backend in ("xla", "fused"):
@@ -58,6 +60,15 @@ for mode in (jax.jacfwd, jax.jacrev):
     expected = np.r_[np.ones(7), 0, -2 * odd.sum()] / np.e
     np.testing.assert_allclose(np.hstack(slopes(y0, 1.0)), expected, rtol=1e-6)
 np.testing.assert_allclose(jax.jit(end)(y0, 1.0), np.arange(8) / np.e, rtol=1e-7)
+
+
+def sharded_decay(t, y, _):
+    return -jax.lax.with_sharding_constraint(y, NamedSharding(mesh, SPLIT))
+
+
+grid = jax.device_put(jnp.ones(64), NamedSharding(mesh, SPLIT))
+on_grid = jax.jit(lambda y0: jc.solve(sharded_decay, (0, 1), y0, method=jc.Tsit5()).y)
+np.testing.assert_allclose(on_grid(grid), 1 / np.e, rtol=1e-7)
 
 doses = jc.Event(
     at=jc.each([[0.0] * n for n in range(7)]),
