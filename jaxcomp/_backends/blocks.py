@@ -20,11 +20,8 @@ def run_in_blocks(
     task: Task, run: Callable[[Task, int], PyTree] = run_task, lanes: int = 0
 ) -> PyTree:
     """Call `run` for each block of so many lanes, which by default are the plan's."""
-    members, lanes, results = (
-        count_members(task),
-        lanes or task.plan.layout.lanes,
-        zero_results(task),
-    )
+    members, results = count_members(task), zero_results(task)
+    lanes = lanes or task.plan.layout.lanes
     blocks, flag, task = -(-members // lanes), task.stop_flag, task.replace(stop_flag=None)
     report = task.plan.progress
     if blocks > 1:  # the count of blocks then measures progress

@@ -110,6 +110,11 @@ class Identity(eqx.Module):
         return False
 
     @property
+    def mixes_components(self) -> bool:
+        """True if a constraint may be hidden in a combination of components."""
+        return False
+
+    @property
     def is_explicit(self) -> bool:
         """True if T f is known to be the slope."""
         return True
@@ -144,6 +149,10 @@ class Mass(Identity):
     # The same as bytes, if it is known before the solve runs.
     known_algebraic: bytes | None = eqx.field(static=True)
     is_reduced: bool = eqx.field(static=True)  # TM is the identity, apart from algebraic columns
+
+    @property
+    def mixes_components(self) -> bool:
+        return self.may_be_singular and not self.matrix.is_diagonal
 
     @property
     def may_be_singular(self) -> bool:

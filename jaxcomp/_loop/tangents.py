@@ -51,6 +51,10 @@ def judged(system: System, plan: Plan, state: State, t_end: Time, step: Step) ->
     reach = jnp.maximum(jnp.abs(y), jnp.abs(y_next))
     precision = tolerances.precision(y)
     typical = tolerances.typical(reach, precision)
+    if system.mass.mixes_components:
+        # A state that is all round-off may pass for a seed, and its components are then one noise.
+        is_noise = largest(reach) < jnp.finfo(y.dtype).eps ** 0.25 * largest(tolerances.atol)
+        typical = jnp.maximum(typical, jnp.where(is_noise, largest(reach), 0))
     sample = _sample(system, plan, state, t_end, y_next - y, typical, precision)
     peaks = jax.tree.map(jnp.maximum, before, Peaks(reach, size, sample, before.is_singular))
 

@@ -15,6 +15,7 @@ from jaxcomp._backends.fused.source import source_of
 from jaxcomp._plan import backends
 from jaxcomp._tracing.jaxprs import trace
 from tests.helpers.backends import recording_plans
+from tests.helpers.drivers import by_kernel
 from tests.helpers.growth import SAVING, solved
 from tests.helpers.options import SLOW
 from tests.helpers.steps import heun
@@ -76,10 +77,8 @@ def test_the_translation_agrees_with_jax(fn):
     pairs = np.stack(np.meshgrid(EDGES, EDGES), -1).reshape(-1, 2)
     rng = np.random.default_rng(0)
     x, i = np.c_[pairs, rng.normal(size=(len(pairs), 4))], rng.integers(-3, 6, len(pairs))
-    program = trace(lambda x, i: [y[..., None] for y in fn(x, i)], x[0], i[0])
-    found = jax.jit(lambda *xs: launch(source_of(program, [False] * 2, 128), xs, len(x)))(x.T, i)
-    for k, (ours, truth) in enumerate(zip(found, jax.jit(jax.vmap(fn))(x, i), strict=True)):
-        ours = np.moveaxis(ours, -1, 0)
+    pairs = zip(by_kernel(fn, x, i), jax.jit(jax.vmap(fn))(x, i), strict=True)
+    for k, (ours, truth) in enumerate(pairs):
         np.testing.assert_allclose(ours, truth, rtol=1e-12, err_msg=f"result {k}")
 
 

@@ -6,11 +6,14 @@ from types import SimpleNamespace
 from unittest import mock
 
 import jax
+import numpy as np
 
 from jaxcomp._backends import fused, running
 from jaxcomp._backends.calls import compiled
 from jaxcomp._backends.calls.recent import Recent
+from jaxcomp._backends.fused.source import source_of
 from jaxcomp._plan import devices
+from jaxcomp._tracing.jaxprs import trace
 
 launching = importlib.import_module("jaxcomp._backends.fused.launch")
 
@@ -70,3 +73,11 @@ def compile_for(architectures, source, folder, use_ptx):
     module = launching.kernel_of(source.body, source.real, source.integer).module
     compile_module = devices.require_warp().compile_aot_module
     return compile_module(module, None, architectures, folder, use_ptx=use_ptx)
+
+
+def by_kernel(fn, *arrays):
+    """Map a function that returns a list over the first axis of arrays, as the fused kernel."""
+    program = trace(lambda *xs: [y[..., None] for y in fn(*xs)], *(x[0] for x in arrays))
+    source = source_of(program, [False] * len(arrays), small=128)
+    run = jax.jit(lambda *xs: launching.launch(source, xs, len(arrays[0])))
+    return [np.moveaxis(y, -1, 0) for y in run(*(np.moveaxis(x, 0, -1) for x in arrays))]

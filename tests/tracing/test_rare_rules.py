@@ -8,8 +8,6 @@ from jax import lax
 from scipy import special
 
 from jaxcomp import UnsupportedOperationError
-from jaxcomp._backends.fused.launch import launch
-from jaxcomp._backends.fused.source import source_of
 from jaxcomp._tracing.continuation import Pair, continued
 from jaxcomp._tracing.continuation.pair import lift
 from jaxcomp._tracing.cost import work_of_products
@@ -22,6 +20,7 @@ from jaxcomp._tracing.rows import row_at, with_row_at
 from jaxcomp._tracing.series.evaluate import on_series
 from jaxcomp._tracing.series.expansion import expand_one
 from jaxcomp._tracing.series.tape import Series
+from tests.helpers.drivers import by_kernel
 
 # The direction is short, since a series holds a root constant if its base changes too fast.
 X, DIRECTION = np.random.default_rng(0).uniform(0.3, 0.9, (2, 3)) * [[1], [0.2]]
@@ -144,10 +143,9 @@ def test_the_fused_kernel_computes_powers_neighbours_and_solves():
         return [x[0] ** x[1], jnp.nextafter(x[0], x[1]), halved]
 
     x = np.array([[2, 0.5], [-2, 3], [0.3, -1.5], [1, 1], [-1, -np.inf], [np.nan, 1]])
-    source = source_of(trace(f, x[0]), [False], small=128)
-    power, neighbour, halved = jax.jit(lambda x: launch(source, [x], len(x)))(x)
-    np.testing.assert_allclose(power[:, 0], np.power(*x.T), rtol=1e-15)
-    np.testing.assert_array_equal(neighbour[:, 0], np.nextafter(*x.T))
+    power, neighbour, halved = by_kernel(f, x)
+    np.testing.assert_allclose(power, np.power(*x.T), rtol=1e-15)
+    np.testing.assert_array_equal(neighbour, np.nextafter(*x.T))
     np.testing.assert_array_equal(halved, x / 2)
 
 
@@ -245,6 +243,5 @@ def test_the_fused_kernel_searches_among_integers():
         return [jnp.searchsorted(np.array([1, 4, 6]), x.astype(int), method="scan")]
 
     x = np.arange(8.0)[:, None]
-    source = source_of(trace(f, x[0]), [False], small=128)
-    (found,) = jax.jit(lambda x: launch(source, [x], len(x)))(x)
+    (found,) = by_kernel(f, x)
     np.testing.assert_array_equal(found, np.searchsorted([1, 4, 6], x))
