@@ -39,11 +39,9 @@ def divided(run: Callable[[Task], PyTree], task: Task, devices: int) -> PyTree:
 
 def _mesh_of(devices: int) -> AbstractMesh:
     """Return the user's mesh, if one is set, with the layout of arrays left to the compiler."""
-    mesh = jax.sharding.get_abstract_mesh()
-    sizes, names = (
-        (mesh.axis_sizes, mesh.axis_names) if mesh.size > 1 else ((devices,), ("members",))
-    )
-    return AbstractMesh(sizes, names, (AxisType.Auto,) * len(names))
+    if (mesh := jax.sharding.get_abstract_mesh()).size <= 1:
+        mesh = AbstractMesh((devices,), ("members",))
+    return AbstractMesh(mesh.axis_sizes, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def _for_shares(task: Task, count: int) -> Task:
@@ -73,8 +71,8 @@ def unsharded(values: list[Array]) -> tuple[list[Array], Callable[[Array], Array
     first = next((x for x in shardings if x.spec and x.spec[0] is not None), None)
     if first is None:
         return values, lambda x: x
-    whole, divided = (first.update(spec=x) for x in (PartitionSpec(), PartitionSpec(first.spec[0])))
-    return jax.reshard(values, whole), lambda x: jax.reshard(x, divided)
+    whole, split = (first.update(spec=x) for x in (PartitionSpec(), PartitionSpec(first.spec[0])))
+    return jax.reshard(values, whole), lambda x: jax.reshard(x, split)
 
 
 def vary_alike(values: Sequence[Array]) -> list[Array]:

@@ -70,3 +70,12 @@ def test_a_pole_that_is_hidden_can_be_passed():
 def test_other_quotients_pay_nothing(field):
     traced = trace_function(lambda t, y: field(y), np.zeros(()), np.zeros(2))
     assert not has_poles(Function.of(*traced))
+
+
+def test_a_field_may_also_make_random_keys():
+    def field(t, y):
+        return (
+            y / (1 + y) * jax.random.uniform(jax.random.fold_in(jax.random.key(0), t.astype(int)))
+        )
+
+    assert has_poles(Function.of(*trace_function(field, np.zeros(()), np.zeros(40))))

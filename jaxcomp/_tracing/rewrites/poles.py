@@ -5,6 +5,7 @@ The field is nearly the same on both sides if K is small, so no error estimate n
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -47,9 +48,8 @@ def _sums(field: HeldField, t: Array, y: Array) -> list[tuple[Array, Array]]:
     if function.is_scalar:
         terms = function.map(lambda *xs: evaluate(program, xs), t, y, field.modes)
     else:
-        terms = jnp.split(
-            Function(program, function.params, function.is_looped)(t, y, field.modes), 2
-        )
+        both = dataclasses.replace(function, program=program)
+        terms = jnp.split(both(t, y, field.modes), 2)
     return list(zip(terms[: len(terms) // 2], terms[len(terms) // 2 :], strict=True))
 
 
@@ -79,7 +79,7 @@ def _sums_in_denominators(field: Program) -> list[Op]:
         field, lambda op: op.name in TRANSCENDENTAL - {"pow"} and reads(op.inputs, moving)
     )
     suspect = (_signed(field, states, moving) & offset) - curved
-    made_by = {x: op for op in field.ops for x in op.outputs if x.dtype.kind == "f"}
+    made_by = {x: op for op in field.ops for x in op.outputs if _is_real(x)}
 
     def factors(x: Atom) -> Iterator[Op]:
         op = made_by.get(x) if is_among(x, offset) else None
@@ -90,6 +90,10 @@ def _sums_in_denominators(field: Program) -> list[Op]:
 
     divisors = (op.inputs[-1] for op in field.ops if _divides(op))
     return list(dict.fromkeys(op for x in divisors for op in factors(x)))
+
+
+def _is_real(x: Var) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
 
 
 def _divides(op: Op) -> bool:
