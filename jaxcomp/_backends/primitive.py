@@ -23,7 +23,7 @@ from jax.tree_util import PyTreeDef
 
 from .._derivatives.tasks import Axis, Task
 from .._plan.backends import divides_members
-from .._tracing.function import Function, numpy_promotion, x64_if
+from .._tracing.function import functions_in, numpy_promotion, x64_if
 from .._tracing.jaxprs import is_wide
 from .._types import PyTree
 from .running import run_on
@@ -48,8 +48,7 @@ def perform(task: Task) -> PyTree:
 
 
 def _precision_of(task: Task) -> contextlib.AbstractContextManager[None]:
-    parts = jax.tree.leaves((task, task.plan.method), lambda x: isinstance(x, Function))
-    needs = (x.program.needs_x64 for x in parts if isinstance(x, Function))
+    needs = (x.program.needs_x64 for x in functions_in((task, task.plan.method)))
     return x64_if(any(needs) or any(is_wide(x.dtype) for x in jax.tree.leaves(task)))
 
 

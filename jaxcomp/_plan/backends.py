@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import logging
 
-import jax
-
 from .._system.system import System
 from .._tracing.cost import work_of
-from .._tracing.function import Function
+from .._tracing.function import Function, functions_in
 from .._tracing.jaxprs import Program
 from .._tracing.primitives import names
 from .._tracing.rewrites.scalars import MAX_STATE
@@ -76,8 +74,7 @@ def divides_members(system: System, members: int, devices: int) -> bool:
     """
     if devices == 1 or not members:
         return False
-    parts = jax.tree.leaves(system, lambda x: isinstance(x, Function))
-    ops = (op for x in parts if isinstance(x, Function) for op in x.program.walk())
+    ops = (op for x in functions_in(system) for op in x.program.walk())
     is_large = members < devices and system.field.size > _MAX_UNDIVIDED
     return not (is_large or any(op.name in _SHARDING for op in ops))
 

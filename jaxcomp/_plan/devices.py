@@ -25,7 +25,7 @@ class KernelError(RuntimeError):
 
     def __init__(self, reason: str, details: str = "") -> None:
         super().__init__(f"The fused kernel cannot start: {reason}{details}")
-        self.reason, self.details = reason, details
+        self.reason = reason
 
 
 class _MissingWarp(KernelError, ModuleNotFoundError):

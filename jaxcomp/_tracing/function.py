@@ -74,6 +74,11 @@ class Function(eqx.Module):
         return dataclasses.replace(self, program=with_true_derivatives(self.program))
 
 
+def functions_in(tree: PyTree) -> list[Function]:
+    parts = jax.tree.leaves(tree, lambda x: isinstance(x, Function))
+    return [x for x in parts if isinstance(x, Function)]
+
+
 def map_functions(change: Callable[[Function], PyTree], tree: PyTree) -> PyTree:
     """Apply a change to each `Function` in a pytree."""
 

@@ -51,8 +51,7 @@ class Source(NamedTuple):
     integer: np.dtype
     inputs: list[Place]
     results: list[Place]
-    own_bytes: int  # of the arrays that a thread declares
-    working_bytes: int  # of its other arrays
+    working_bytes: int  # of the arrays that a thread does not declare as its own
 
     @property
     def member_bytes(self) -> int:
@@ -83,7 +82,7 @@ def source_of(program: Program, shared: Sequence[bool], small: int) -> Source:
     elements = {x: place.at("(k)") for x, place in homes.items()}
     arrays = _declarations(own, working, elements, _end_of(results, "out_reals"))
     lines = [PRELUDE, "const long long members = out_reals.shape[1];", *tables, *arrays, *out.lines]
-    return Source("\n".join(lines), real, integer, inputs, results, _bytes(own), _bytes(working))
+    return Source("\n".join(lines), real, integer, inputs, results, _bytes(working))
 
 
 def _end_of(places: Sequence[Place], table: str) -> int:
