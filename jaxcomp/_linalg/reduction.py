@@ -13,7 +13,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ from scipy.sparse.linalg import splu
 
 from .._types import AnyArray
 from .mass import Entries, Mass, Matrix
+
+Sizes = TypeVar("Sizes", bound=AnyArray)
 
 _SMALL_BLOCK = 64  # rows
 _MAX_SINGULAR_BLOCK = 600  # elimination on the host then takes about a second
@@ -144,8 +146,8 @@ def _echelon_form(
     T is the inverse of M, once those columns have been replaced by ones in the dependent rows.
     """
     frozen = matrix if xp is np else lax.stop_gradient(matrix)
-    by_row = _reciprocal(xp, xp.abs(frozen).max(axis=2, keepdims=True))
-    by_column = _reciprocal(xp, xp.abs(frozen * by_row).max(axis=1, keepdims=True))
+    by_row = unit_factors(xp, xp.abs(frozen).max(axis=2, keepdims=True))
+    by_column = unit_factors(xp, xp.abs(frozen * by_row).max(axis=1, keepdims=True))
     is_dependent, is_free = _without_pivots(xp, frozen * by_row * by_column, least)
     ranks = xp.cumsum(is_dependent, axis=1)[:, :, None], xp.cumsum(is_free, axis=1)[:, None]
     ones = is_dependent[:, :, None] & (ranks[0] == ranks[1])
@@ -183,7 +185,8 @@ def _without_pivots(xp: ModuleType, matrix: AnyArray, least: float) -> tuple[Any
     return lax.fori_loop(0, size, eliminate, start)[1:]
 
 
-def _reciprocal(xp: ModuleType, sizes: AnyArray) -> AnyArray:
+def unit_factors(xp: ModuleType, sizes: Sizes) -> Sizes:
+    """Return the factors that scale these sizes to 1, and leave zeros alone."""
     return 1 / xp.where(sizes > 0, sizes, 1)
 
 

@@ -320,6 +320,29 @@ def test_rates_far_apart_give_the_true_state_or_a_failure_that_says_so(
             assert f"too far apart for {np.dtype(dtype)}" in sol.message, decade
 
 
+def fed_and_drained(t, y, slow):
+    a, b = y[0], y[1]
+    return jnp.stack([slow - 1.3 * a + 0.9 * b, 1.3 * a - 0.9 * b - slow * b, -y[2]])
+
+
+def bound_while_it_decays(t, y, slow):
+    a, b, both = y
+    return jnp.stack([-slow * a - a * b + both, -a * b + both, a * b - both])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("field", "truth"), [(fed_and_drained, [0.9 / 1.3, 1, 0]), (bound_while_it_decays, [0, 0.1, 0])]
+)
+def test_a_slow_term_that_is_lost_in_the_round_off_of_fast_ones_is_no_conservation(field, truth):
+    def find(slow):
+        return jc.steady_state(field, np.float32([0.2, 0.1, 0]), slow, throw=False, max_steps=2000)
+
+    sol = jax.vmap(find)(np.geomspace(1e-3, 1e-12, 120, dtype=np.float32))
+    assert sol.success[0]
+    assert np.abs(np.asarray(sol.y[sol.success]) - truth).max() < 0.01
+
+
 @pytest.mark.slow
 def test_a_component_that_came_and_went_is_not_taken_for_absent():
     def field(t, y, _):

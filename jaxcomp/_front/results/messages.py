@@ -19,7 +19,7 @@ FLOAT64_ADVICE = (
 )
 _IF_STIFF = (
     "If the problem is stiff, pass method=jc.Auto(), or an implicit method such as "
-    "jc.compose(jc.RadauIIA(3))."
+    "jc.Rodas5P() or jc.compose(jc.RadauIIA(3))."
 )
 _HELPED_BY_FLOAT64 = (Status.STEP_UNDERFLOW, Status.TOLERANCE_TOO_SMALL, Status.UNDERFLOW)
 # The ways to fail at a point that no step can pass.
@@ -185,7 +185,7 @@ def _no_steady_state(setting: Setting, dtype: np.dtype) -> str:
     if Setting.LEAKS in setting:
         wider = "Use float64, or solve" if dtype == np.float32 else "Solve"
         return (
-            f"its rates lie too far apart for {dtype}: a total that looks conserved changes, "
+            f"its rates lie too far apart for {dtype}: a total may be conserved, or may change "
             f"very slowly. {wider} to a late time with jaxcomp.Rodas5P()."
         )
     if Setting.GROWS in setting:

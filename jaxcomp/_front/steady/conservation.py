@@ -14,12 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg.reduction import unit_factors
 from ..._system.system import System
 from ..._tracing.generic import change_in
 from .matrices import inverse_of, least_singular_value, product
-from .samples import NEAR, Region, mass_of, samples_and_beside, samples_of
+from .samples import NEAR, Region, mass_of, samples_and_tests, samples_of
 
 _STEADY = 8  # a leak is so many times its spread among the points beside a state
+_CLEAR = 0.1  # or this share of the flows at a point on an axis
+_MARGIN = 30  # a sample near a steady state can magnify a leak so much
 
 T = TypeVar("T")
 
@@ -31,6 +34,8 @@ class Laws(NamedTuple):
     rows: Array  # (size, size): w in the row of each such equation, and otherwise zero
     weights: Array  # the same for w M
     beside: Array  # the right side at one state, and at others next to it
+    on_axes: Array  # and at states that have at most one component
+    samples: Array
     # What was held fixed to find them, so that they can be differentiated.
     by_row: Array
     by_column: Array
@@ -41,9 +46,9 @@ class Laws(NamedTuple):
     @classmethod
     def of(cls, system: System, region: Region, t: Array, y: Array) -> Laws:
         """Find the laws of a region, and what `leaks` needs to test them at the point (t, y)."""
-        samples, beside = samples_and_beside(*lax.stop_gradient((system, region, t, y)))
-        by_row = _reciprocal(_median_size(samples))
-        by_column = _reciprocal(jnp.max(jnp.abs(by_row * samples), axis=0))
+        samples, beside, on_axes = samples_and_tests(*lax.stop_gradient((system, region, t, y)))
+        by_row = unit_factors(jnp, _median_size(samples))
+        by_column = unit_factors(jnp, jnp.max(jnp.abs(by_row * samples), axis=0))
         left, values, right = jnp.linalg.svd(by_row * samples * by_column, full_matrices=False)
         is_null = ~(values > least_singular_value(values) * values[0])
         # The pivots of the null vectors pick the equations, among those that are no constraints.
@@ -54,13 +59,13 @@ class Laws(NamedTuple):
         inverse = inverse_of(jnp.where(is_null, ones, product(by_row * samples, right)))
         condition = values[0] / jnp.min(jnp.where(is_null, jnp.inf, values))
         rows = _rounded(product(ones.astype(y.dtype), inverse), by_row.T / by_row, condition)
-        found = jnp.any(ones, axis=1), rows, product(rows, mass_of(system)), beside
-        return cls(*found, by_row, by_column, right, ones, inverse)
+        found = jnp.any(ones, axis=1), rows, product(rows, mass_of(system))
+        return cls(*found, beside, on_axes, samples, by_row, by_column, right, ones, inverse)
 
     def fail(self, change: Array, allowed: Array) -> Array:
         """Tell which laws leak, or are refuted by a change of the solution."""
         holds = jnp.abs(product(self.weights, change)) <= product(jnp.abs(self.weights), allowed)
-        return ~holds | self.leaks(self.rows)
+        return ~holds | self.leaks(self.rows) | self._leak_on_axes()
 
     def leaks(self, rows: Array) -> Array:
         """Tell which sums of the equations are not zero, but alike all around, unlike round-off.
@@ -72,6 +77,24 @@ class Laws(NamedTuple):
         spread = jnp.max(jnp.abs(rates - rates[:, :1]), axis=1)
         # A weight is itself inexact, so a leak must also be a fair share of the net flows.
         return jnp.abs(rates[:, 0]) > jnp.maximum(_STEADY * spread, NEAR * flows)
+
+    def nearly_hold(self, rows: Array) -> Array:
+        """Tell which sums of the equations, though no laws, are near round-off in most samples."""
+        flows = product(jnp.abs(rows), jnp.abs(self.samples))
+        is_slight = (
+            jnp.abs(product(rows, self.samples)) < _MARGIN * least_singular_value(rows) * flows
+        )
+        return 2 * jnp.sum(is_slight, axis=1) > jnp.sum(flows > 0, axis=1)
+
+    def _leak_on_axes(self) -> Array:
+        """Tell which laws fail where most fast terms are zero, and so have no round-off."""
+        scaled = jnp.abs(self.rows) / self.by_row.T
+        # A slight weight may be round-off or real, so the leak must show with it and without.
+        firm = jnp.where(scaled > NEAR * jnp.max(scaled, axis=1, keepdims=True), self.rows, 0)
+        rows, floats = jnp.stack([self.rows, firm]), jnp.finfo(firm.dtype)
+        flows = product(jnp.abs(rows), jnp.abs(self.on_axes)) + floats.tiny / floats.eps
+        leaks = jnp.abs(product(rows, self.on_axes)) > _CLEAR * flows
+        return jnp.any(leaks[0] & leaks[1], axis=1)
 
     def that_hold(self, change: Array, allowed: Array) -> Laws:
         fails = self.fail(change, allowed)
@@ -119,10 +142,6 @@ def _median_size(samples: Array) -> Array:
     count = jnp.sum(samples != 0, axis=1, keepdims=True)
     is_middle = jnp.arange(samples.shape[1])[::-1] == count // 2
     return jnp.sum(jnp.where(is_middle, jnp.sort(jnp.abs(samples)), 0), axis=1, keepdims=True)
-
-
-def _reciprocal(sizes: Array) -> Array:
-    return 1 / jnp.where(sizes > 0, sizes, 1)
 
 
 def _same(_: object, b: Array) -> Array:

@@ -159,8 +159,9 @@ def _newton(system: System, laws: Laws, t: Array, y: Array, typical: Array) -> _
     scaled = jacobian * typical / sizes[:, None]
     shortest, null = least_squares(scaled, value / sizes)
     is_solvable = jnp.all(jnp.abs(product(null, value / sizes)) <= least_singular_value(y))
-    leaks = is_solvable & jnp.any(laws.leaks(jnp.where(laws.is_implied, 0, null / sizes)))
     inverse, is_isolated = typical[:, None] * inverse_of(scaled) / sizes, jnp.all(null == 0)
+    sums = jnp.where(laws.is_implied, 0, null / sizes)
+    leaks = is_solvable & jnp.any(laws.leaks(sums) | laws.nearly_hold(sums))
     correction = jnp.where(is_isolated, product(inverse, value), shortest * typical)
     return _Newton(correction, inverse, terms, is_solvable, is_isolated, leaks)
 

@@ -62,13 +62,21 @@ def samples_of(system: System, region: Region) -> Array:
     return _with_jumps(system, region, slopes(system, region.ts, region.ys))
 
 
-def samples_and_beside(system: System, region: Region, t: Array, y: Array) -> tuple[Array, Array]:
-    """Return the samples, and the right side at y and beside it, from one copy of the field."""
+def samples_and_tests(
+    system: System, region: Region, t: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    """Return the samples, and the right side at two sets of points, from one copy of the field.
+
+    The first set is y and points beside it. The second is one point on each axis, and the origin.
+    """
     factors = 1 + NEAR * np.random.default_rng(0).uniform(-1, 1, (len(y), _BESIDE))
     factors[:, 0] = 1
-    ts = jnp.concatenate([jnp.full(_BESIDE, t), region.ts])
-    found = slopes(system, ts, jnp.hstack([y[:, None] * factors.astype(y.dtype), region.ys]))
-    return _with_jumps(system, region, found[:, _BESIDE:]), found[:, :_BESIDE]
+    axes = jnp.eye(len(y), len(y) + 1, dtype=y.dtype) * region.ys[:, :1]
+    ys = jnp.hstack([y[:, None] * factors.astype(y.dtype), axes, region.ys])
+    count = ys.shape[1] - len(region.ts)
+    found = slopes(system, jnp.concatenate([jnp.full(count, t), region.ts]), ys)
+    beside, on_axes, samples = jnp.split(found, [_BESIDE, count], axis=1)
+    return _with_jumps(system, region, samples), beside, on_axes
 
 
 def _with_jumps(system: System, region: Region, of_field: Array) -> Array:
