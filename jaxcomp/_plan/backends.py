@@ -23,7 +23,9 @@ _MIN_VECTOR = 8  # directions; fewer vectorise so poorly that a block full of me
 _GPU_BLOCK = 1 << 22  # components that fill an accelerator
 _LAUNCH_BYTES = 1 << 30  # for the results and working arrays of one launch of the kernel
 _SHARDING = names("custom_partitioning device_put reshard shard_map sharding_constraint")
-_MAX_UNDIVIDED = 1 << 15  # components; XLA fails to divide a loop that is one native function
+# On larger arrays, a CPU's dispatch is cheap beside the work, and XLA's threads and libraries pay.
+# Up to this size a loop is one native function, which XLA fails to divide among devices.
+MAX_NATIVE_ELEMENTS = 1 << 15
 # Of C. Compiling takes about a minute for the second, and far more than the first exhaust memory.
 _MAX_LINES, _MAX_LINES_UNASKED = 100_000, 15_000
 _MAX_TANGENTS = 32  # that a thread carries; more would only go to memory
@@ -75,7 +77,7 @@ def divides_members(system: System, members: int, devices: int) -> bool:
     if devices == 1 or not members:
         return False
     ops = (op for x in functions_in(system) for op in x.program.walk())
-    is_large = members < devices and system.field.size > _MAX_UNDIVIDED
+    is_large = members < devices and system.field.size > MAX_NATIVE_ELEMENTS
     return not (is_large or any(op.name in _SHARDING for op in ops))
 
 

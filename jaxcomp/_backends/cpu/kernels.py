@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ..._plan.backends import MAX_NATIVE_ELEMENTS
 from ..._tracing.custom import Operation
 from ..._tracing.jaxprs import Atom, Op, Program, Var, is_traced
 from ..._tracing.primitives import ELEMENTWISE, MOVEMENT, names
@@ -27,8 +28,6 @@ _STRUCTURE = names("""
     step_at while write_rows
 """)
 _ALLOWED = (_ARITHMETIC | MOVEMENT | _STRUCTURE) - {"scatter"}
-# On larger arrays, dispatch is cheap beside the work, and XLA's threads and libraries pay.
-_MAX_ELEMENTS = 1 << 15
 _MAX_SLIGHT = 64
 # From 4096 elements XLA hands a reduction to a library, which a kernel cannot call.
 MAX_REDUCED = 2048
@@ -44,7 +43,9 @@ def fits_kernel(op: Op) -> bool:
     if op.name not in _ALLOWED or op.has_effects or not all(map(_is_plain, op.outputs)):
         return False
     if op.name in _ARITHMETIC:
-        limit = MAX_REDUCED if op.name in _REDUCTIONS and not reduces_rows(op) else _MAX_ELEMENTS
+        limit = (
+            MAX_REDUCED if op.name in _REDUCTIONS and not reduces_rows(op) else MAX_NATIVE_ELEMENTS
+        )
         return all(atom.size <= limit for atom in (*op.inputs, *op.outputs))
     inner = (inner for body in op.bodies for inner in body.ops)
     return op.name == "write_rows" or all(map(fits_kernel, inner))
@@ -74,7 +75,7 @@ def _variables(*groups: Sequence[Atom]) -> dict[Var, None]:
 def _is_slight(op: Op) -> bool:
     if op.name in ("while", "scan"):
         return True
-    limit = _MAX_SLIGHT if op.name in _ARITHMETIC else _MAX_ELEMENTS // 2
+    limit = _MAX_SLIGHT if op.name in _ARITHMETIC else MAX_NATIVE_ELEMENTS // 2
     inner = (inner for body in op.bodies for inner in body.ops)
     return all(x.size <= limit for x in (*op.inputs, *op.outputs)) and all(map(_is_slight, inner))
 
@@ -87,7 +88,7 @@ def adds_rows(op: Op) -> bool:
         return False
     is_whole = updates.size * table.shape[axes[0]] == index.size * table.size
     is_inside = op.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    is_plain = not layout.operand_batching_dims and index.size <= _MAX_ELEMENTS
+    is_plain = not layout.operand_batching_dims and index.size <= MAX_NATIVE_ELEMENTS
     return is_whole and is_inside and is_plain
 
 
