@@ -267,7 +267,11 @@ def test_options_show_in_the_signature_and_a_misspelt_one_is_named(function):
     ("make", "message"),
     [
         (lambda: jc.Flow(1, 1), "needs a function"),
-        (lambda: jc.Event(1), "must be functions"),
+        (lambda: jc.Event([0, 12]), "must be functions.*at="),
+        (lambda: jc.solve(decay, (0, 1), 1, 1, method=jc.Rodas5P), "Call the class"),
+        (lambda: jc.solve(decay, (0, 1), 1, 1, t_eval=[1]), "Did you mean 'saveat'"),
+        (lambda: jc.solve(decay, (0, 1), 1, 1, max_step=1), "Did you mean 'dt_max'"),
+        (lambda: jc.ensemble(decay, (0, 1), [1, 2], saveat=[[0, 1], [1]]), "jaxcomp.each"),
         (lambda: jc.RungeKutta([[0]], [1], 1, b_embedded=[1]), "differ from it"),
         (lambda: jc.RungeKutta([[np.nan]], [1], 1), "must be finite"),
         (lambda: jc.ensemble(decay, (0, 1), np.ones(2), 1, in_axes=("a", None)), "integers"),
@@ -278,6 +282,20 @@ def test_options_show_in_the_signature_and_a_misspelt_one_is_named(function):
 def test_other_bad_calls_are_refused(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_an_error_in_the_users_function_says_how_it_was_called():
+    with pytest.raises(IndexError, match=r"shapes \[\(\)\] in y.*in_axes"):
+        jc.ensemble(oscillator, (0, 1), [1, 0])
+    with pytest.raises(jax.errors.TracerBoolConversionError, match=r"jnp\.where in place of `if`"):
+        jc.solve(lambda t, y, _: y if t < 2 else -y, (0, 1), 1)
+    doses = jc.Event(
+        at=jc.each([[0, 1], [0, 2]]),
+        data=[[1, 1], [5, 5]],
+        jump=lambda t, y, _, amount: y.at[0].add(amount),
+    )
+    with pytest.raises(ValueError, match=r"\[\(2,\)\] in the row.*each"):
+        jc.ensemble(oscillator, (0, 3), [1, 0], in_axes=None, events=doses)
 
 
 def test_a_failure_survives_pickling():

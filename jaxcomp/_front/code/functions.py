@@ -82,7 +82,12 @@ class CodeTracer:
     def function(self, role: Role) -> Program:
         def flat(t: Array, y: Array, code: Code) -> Array:
             row = [code.rows[role]] if role in code.rows else []
-            result = code.functions[role](t, self.layout.unflatten(y), code.args, *row)
+            given = self.layout.unflatten(y), code.args, *row
+            try:
+                result = code.functions[role](t, *given)
+            except (IndexError, TypeError, ValueError) as error:
+                error.add_note(_note_on(error, role[0], given))
+                raise
             return self._flattened(role[0], result)
 
         return self._trace(flat)
@@ -114,6 +119,18 @@ class CodeTracer:
             self.saved = Layout.of(jax.tree.map(jnp.asarray, value), self.layout.dtype)
             return self.saved.flatten(value)
         return _like_state(value, self.layout, "f" if kind == "f" else "An event's jump")
+
+
+def _note_on(error: Exception, name: str, given: tuple[PyTree, ...]) -> str:
+    """Say how a function that raised was called, which JAX's own message cannot."""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return f"{name} gets placeholders for t and y, so write jnp.where in place of `if`."
+    shapes = (str([x.shape for x in jax.tree.leaves(part) if is_array(x)][:8]) for part in given)
+    listed = (f"{x} in {part}" for x, part in zip(shapes, ("y", "args", "the row"), strict=False))
+    return (
+        f"{name} was given arrays of shapes {', '.join(listed)}. In an ensemble that is one "
+        "member's share: in_axes splits y0 and args, and each(...) splits an event's data."
+    )
 
 
 def flat_step(

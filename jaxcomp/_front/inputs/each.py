@@ -82,15 +82,24 @@ def as_time_or_each(x: object, name: str) -> AnyArray:
 def as_times_or_each(x: object, name: str) -> AnyArray:
     """Convert times to a vector, or an `Each` of them to `(members, times)`, padded with NaN."""
     if not isinstance(x, Each):
-        if not is_traced(times := as_times(x, name)) and times.size and np.isnan(times).any():
-            raise ValueError(f"{name} must not hold NaN, which pads only in each or under vmap.")
-        return times
+        return _shared_times(x, name)
     if (times := _real_values(x, name)).ndim > 2:
         raise ValueError(f"{name} must be a list of times for each member, not {times.shape[1:]}.")
     if x.lengths is None:
         return in_rows(times)
     is_given = np.arange(times.shape[1])[None] < x.lengths[:, None]
     return library_for((times, is_given)).where(is_given, times, np.nan)
+
+
+def _shared_times(x: object, name: str) -> AnyArray:
+    try:
+        times = as_times(x, name)
+    except (TypeError, ValueError) as error:
+        error.add_note("To give each member of an ensemble its own times, use jaxcomp.each.")
+        raise
+    if not is_traced(times) and times.size and np.isnan(times).any():
+        raise ValueError(f"{name} must not hold NaN, which pads only in each or under vmap.")
+    return times
 
 
 def in_rows(values: AnyArray) -> AnyArray:

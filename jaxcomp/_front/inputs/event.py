@@ -65,7 +65,9 @@ class Event(eqx.Module):
         if (g is None) == (at is None):
             raise ValueError("An Event needs either a function g(t, y, args) or times `at`.")
         if not all(fn is None or callable(fn) for fn in (g, jump)):
-            raise TypeError("An Event's g and jump must be functions of (t, y, args).")
+            raise TypeError(
+                "An Event's g and jump must be functions of (t, y, args). Pass times as at=[...]."
+            )
         if direction not in (-1, 0, 1):
             raise ValueError(f"direction must be -1, 0 or 1, not {direction!r}.")
         if data is not None and (at is None or jump is None):

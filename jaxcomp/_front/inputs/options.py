@@ -50,12 +50,20 @@ DEFAULT_MAX_STEPS = 1_000_000
 DEFAULT_STORED_STEPS = 10_000
 DEFAULT_STORED_NUMBERS = 1 << 25  # so that the default also suits a large state
 
+# What SciPy and diffrax call some of the options.
+_ELSEWHERE = {
+    "t_eval": ["saveat"],
+    "first_step": ["dt0"],
+    "max_step": ["dt_max"],
+    "solver": ["method"],
+}
 _ALL: PyTree = dict.fromkeys(Options.__annotations__) | _DEFAULTS
 
 
 def with_defaults(options: Options) -> Options:
     for name in options.keys() - _ALL.keys():
         close = difflib.get_close_matches(name, {*_ALL, "throw", "in_axes", "mesh"} - {name}, 1)
+        close = _ELSEWHERE.get(name, close)
         advice = f" Did you mean {close[0]!r}?" if close else ""
         raise TypeError(f"Got an unexpected keyword argument {name!r}.{advice}")
     return _ALL | options

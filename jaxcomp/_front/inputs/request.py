@@ -191,7 +191,8 @@ def checked_method(method: object) -> Method:
     if method is None:
         return DEFAULT_METHOD
     if not isinstance(method, Method):
-        raise TypeError(f"method must be a value such as jaxcomp.Tsit5(), not {method!r}.")
+        advice = " Call the class to make one." if isinstance(method, type) else ""
+        raise TypeError(f"method must be a value such as jaxcomp.Tsit5(), not {method!r}.{advice}")
     return method
 
 
