@@ -42,6 +42,7 @@ nav:
       - guides/fitting.md
       - guides/stiff-models.md
       - guides/doses.md
+      - guides/fitting-a-dosing-study.md
       - guides/constraints.md
       - guides/steady-states.md
       - guides/events-and-delays.md
