@@ -77,7 +77,7 @@ def driven(target=1e-5):
 
 def memory(size=1000):
     """The compiler's working memory for a gradient through a fixed number of steps."""
-    y0 = jnp.linspace(0, 1, size)
+    y0, rates = jnp.linspace(0, 1, size), jnp.ones(size)  # a gradient by few would go forwards
 
     def field(t, y, k):
         return k * (jnp.roll(y, 1) - y) * y
@@ -90,9 +90,9 @@ def memory(size=1000):
         return diffrax.diffeqsolve(*problem, max_steps=steps + 1, throw=False).ys.var()
 
     def cell(loss, steps):
-        program = jax.jit(jax.value_and_grad(functools.partial(loss, steps))).lower(1.0).compile()
+        program = jax.jit(jax.value_and_grad(functools.partial(loss, steps))).lower(rates).compile()
         megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
-        return f"{number(megabytes)} MB, {number(best_time(lambda: program(1.0))[1])} s"
+        return f"{number(megabytes)} MB, {number(best_time(lambda: program(rates))[1])} s"
 
     counts = (1000, 10_000, 100_000)
     rows = [

@@ -31,7 +31,7 @@ def write_table(name, text, page="benchmarks.md"):
 
 def number(x):
     """Two or three significant digits."""
-    return f"{x:,.0f}" if x >= 10 else f"{x:#.2g}"
+    return f"{x:,.0f}" if x >= 9.95 else f"{x:#.2g}"
 
 
 def describe_machine(names=("jax", "diffrax", "heyoka", "scipy")):

@@ -31,7 +31,8 @@ def _one_count(count):
 def members():
     rows = []
     for count in (100_000, 1_000_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        # A spawned process would inherit the highest memory of the suites before this one.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             seconds, megabytes = pool.submit(_one_count, count).result()
         rows.append([f"{count:,}", number(1e6 * seconds / count), number(megabytes)])
     return table(["members", "µs per member", "growth of peak memory, MB"], rows)

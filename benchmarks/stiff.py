@@ -19,6 +19,7 @@ _kvaerno = functools.partial(solvers.with_diffrax, solver=diffrax.Kvaerno5(), at
 SOLVERS = {
     "jaxcomp compose(RadauIIA(3))": functools.partial(_ours, method=jc.compose(jc.RadauIIA(3))),
     "jaxcomp RadauIIA(3)": functools.partial(_ours, method=jc.RadauIIA(3)),
+    "jaxcomp Rodas5P": functools.partial(_ours, method=jc.Rodas5P()),
     "diffrax Kvaerno5": _kvaerno,
     "diffrax Kvaerno5, PI control": functools.partial(_kvaerno, pcoeff=0.3, icoeff=0.4),
     "scipy Radau": functools.partial(
