@@ -39,7 +39,7 @@ def solve(
     Args:
         method: By default `compose(Dop853())` for a small field and an embedded pair for a costly
             one, then a stiff method if the problem turns out stiff. Under `jit`, `vmap` or `grad`
-            that last change takes `Auto()`.
+            nothing changes by itself, so name `Auto()` or a stiff method if you need one.
         mass: A constant M, to solve `M y' = f`. It is a dense or sparse matrix for a vector state,
             or a diagonal shaped like `y0`. It may be singular, for a problem of index 1; `y0` then
             holds only a guess for the algebraic part.
