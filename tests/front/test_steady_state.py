@@ -344,6 +344,15 @@ def test_a_slow_term_that_is_lost_in_the_round_off_of_fast_ones_is_no_conservati
 
 
 @pytest.mark.slow
+def test_a_source_that_is_off_wherever_the_solution_goes_is_no_leak():
+    def field(t, y, _):
+        flow = y[0] - 2 * y[1]
+        return jnp.stack([jnp.maximum(0.1 - y[0] - y[1], 0) - flow, flow])
+
+    np.testing.assert_allclose(jc.steady_state(field, [1, 2]).y, [2, 1], rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_a_component_that_came_and_went_is_not_taken_for_absent():
     def field(t, y, _):
         infected = 2 * y[0] * y[2]

@@ -43,9 +43,8 @@ def fits_kernel(op: Op) -> bool:
     if op.name not in _ALLOWED or op.has_effects or not all(map(_is_plain, op.outputs)):
         return False
     if op.name in _ARITHMETIC:
-        limit = (
-            MAX_REDUCED if op.name in _REDUCTIONS and not reduces_rows(op) else MAX_NATIVE_ELEMENTS
-        )
+        may_call_library = op.name in _REDUCTIONS and not reduces_rows(op)
+        limit = MAX_REDUCED if may_call_library else MAX_NATIVE_ELEMENTS
         return all(atom.size <= limit for atom in (*op.inputs, *op.outputs))
     inner = (inner for body in op.bodies for inner in body.ops)
     return op.name == "write_rows" or all(map(fits_kernel, inner))

@@ -93,8 +93,11 @@ class Laws(NamedTuple):
         firm = jnp.where(scaled > NEAR * jnp.max(scaled, axis=1, keepdims=True), self.rows, 0)
         rows, floats = jnp.stack([self.rows, firm]), jnp.finfo(firm.dtype)
         flows = product(jnp.abs(rows), jnp.abs(self.on_axes)) + floats.tiny / floats.eps
-        leaks = jnp.abs(product(rows, self.on_axes)) > _CLEAR * flows
-        return jnp.any(leaks[0] & leaks[1], axis=1)
+        rates = jnp.abs(product(rows, self.on_axes))
+        # The samples would show a fast leak, so that one is switched off where the solution goes.
+        most = jnp.max(product(jnp.abs(self.rows), jnp.abs(self.samples)), axis=1, keepdims=True)
+        leaks = jnp.all(rates > _CLEAR * flows, axis=0) & (rates[0] < NEAR * most)
+        return jnp.any(leaks, axis=1)
 
     def that_hold(self, change: Array, allowed: Array) -> Laws:
         fails = self.fail(change, allowed)
