@@ -267,6 +267,7 @@ def test_options_show_in_the_signature_and_a_misspelt_one_is_named(function):
     ("make", "message"),
     [
         (lambda: jc.Flow(1, 1), "needs a function"),
+        (lambda: jc.Event(1), "must be functions"),
         (lambda: jc.Event([0, 12]), "must be functions.*at="),
         (lambda: jc.solve(decay, (0, 1), 1, 1, method=jc.Rodas5P), "Call the class"),
         (lambda: jc.solve(decay, (0, 1), 1, 1, t_eval=[1]), "Did you mean 'saveat'"),

@@ -73,17 +73,15 @@ class Laws(NamedTuple):
         Fast terms hide a slow one from the samples, but cancel where the solution has settled.
         """
         rates = product(rows, self.beside)
-        flows = product(jnp.abs(rows), jnp.abs(self.beside[:, 0]))
+        flows = _flows(rows, self.beside[:, 0])
         spread = jnp.max(jnp.abs(rates - rates[:, :1]), axis=1)
         # A weight is itself inexact, so a leak must also be a fair share of the net flows.
         return jnp.abs(rates[:, 0]) > jnp.maximum(_STEADY * spread, NEAR * flows)
 
     def nearly_hold(self, rows: Array) -> Array:
         """Tell which sums of the equations, though no laws, are near round-off in most samples."""
-        flows = product(jnp.abs(rows), jnp.abs(self.samples))
-        is_slight = (
-            jnp.abs(product(rows, self.samples)) < _MARGIN * least_singular_value(rows) * flows
-        )
+        rates, flows = jnp.abs(product(rows, self.samples)), _flows(rows, self.samples)
+        is_slight = rates < _MARGIN * least_singular_value(rows) * flows
         return 2 * jnp.sum(is_slight, axis=1) > jnp.sum(flows > 0, axis=1)
 
     def _leak_on_axes(self) -> Array:
@@ -92,10 +90,10 @@ class Laws(NamedTuple):
         # A slight weight may be round-off or real, so the leak must show with it and without.
         firm = jnp.where(scaled > NEAR * jnp.max(scaled, axis=1, keepdims=True), self.rows, 0)
         rows, floats = jnp.stack([self.rows, firm]), jnp.finfo(firm.dtype)
-        flows = product(jnp.abs(rows), jnp.abs(self.on_axes)) + floats.tiny / floats.eps
+        flows = _flows(rows, self.on_axes) + floats.tiny / floats.eps
         rates = jnp.abs(product(rows, self.on_axes))
         # The samples would show a fast leak, so that one is switched off where the solution goes.
-        most = jnp.max(product(jnp.abs(self.rows), jnp.abs(self.samples)), axis=1, keepdims=True)
+        most = jnp.max(_flows(self.rows, self.samples), axis=1, keepdims=True)
         leaks = jnp.all(rates > _CLEAR * flows, axis=0) & (rates[0] < NEAR * most)
         return jnp.any(leaks, axis=1)
 
@@ -126,6 +124,11 @@ def by_fewest_laws(
     both = jax.vmap(judge)(jnp.stack([jnp.zeros_like(is_absent), is_absent]))
     first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
     return jax.tree.map(functools.partial(jnp.where, suffice(first, second)), first, second)
+
+
+def _flows(rows: Array, slopes: Array) -> Array:
+    """Return the size that each sum of the equations would have if nothing in it cancelled."""
+    return product(jnp.abs(rows), jnp.abs(slopes))
 
 
 def _rounded(scaled: Array, factors: Array, condition: Array) -> Array:
